@@ -1,0 +1,1 @@
+"""From frames, dicts and arrays to the rows that an estimator sees."""

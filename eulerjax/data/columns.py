@@ -1,0 +1,142 @@
+"""One column, whichever library holds it: its numbers, its distinct labels and its printed values."""
+
+import datetime
+import numbers
+import sys
+from collections.abc import Hashable
+from decimal import Decimal
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int
+
+
+def is_a(value: object, library: str, *classes: str) -> bool:
+    """`isinstance` without the import: nobody holds a frame of a library that is not loaded."""
+    module = sys.modules.get(library)
+    return module is not None and isinstance(value, tuple(getattr(module, name) for name in classes))
+
+
+def is_traced(value: object) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def is_missing(value: object) -> bool:
+    if value is None or type(value).__name__ in ("NAType", "NaTType"):
+        return True
+    return isinstance(value, float | np.floating | np.datetime64) and bool(value != value)
+
+
+def holds_dates(column: Any) -> bool:
+    """Whether the type alone says that the column holds dates."""
+    return str(getattr(column, "dtype", "")).lower().startswith(("date", "period", "timestamp"))
+
+
+def to_numpy(column: Any) -> np.ndarray:
+    """The values as they are, text included."""
+    if is_a(column, "polars", "Series") and getattr(column.dtype, "time_zone", None):
+        column = column.dt.replace_time_zone(None)  # the local day is the date, not the day in UTC
+    if is_a(column, "polars", "Series", "DataFrame"):
+        return column.to_numpy()
+    if isinstance(column, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(column), np.nan if column.dtype.kind in "biuf" else None, column)
+    return np.asarray(column)
+
+
+def to_numbers(column: Any) -> Any:
+    """The column as float64, int64 or bool, with NaN for missing values; None if it holds anything else."""
+    if isinstance(column, jax.Array) and jnp.issubdtype(column.dtype, jax.dtypes.prng_key):
+        return column
+    if not is_traced(column):
+        dtype = str(getattr(column, "dtype", "")).lower()
+        if holds_dates(column) or dtype.startswith(("str", "large_string", "enum", "categorical")):
+            return None
+        column = to_numpy(column)
+    if column.dtype == bool:
+        return column
+    if column.dtype == object:
+        return _objects_to_floats(column)
+    # Small integers are widened: the square of an age stored in one byte would wrap around.
+    if column.dtype.kind in "iu":
+        return column.astype(np.int64, copy=False)
+    return column.astype(np.float64, copy=False) if jnp.issubdtype(column.dtype, jnp.floating) else None
+
+
+def _objects_to_floats(values: np.ndarray) -> np.ndarray | None:
+    floats = np.full(values.size, np.nan)
+    for i, value in enumerate(values.flat):
+        if isinstance(value, numbers.Real | Decimal | np.bool_):
+            floats[i] = value
+        elif not is_missing(value):
+            return None
+    return floats.reshape(values.shape)
+
+
+def first_non_number(column: Any) -> tuple[int, object]:
+    """The row and the value to blame for a column that `to_numbers` turned down."""
+    values = to_numpy(column)
+    width = values.size // len(values)
+    quoted_number = None
+    for i, value in enumerate(values.flat):
+        if is_missing(value) or isinstance(value, numbers.Real | Decimal):
+            continue
+        if not isinstance(value, str | bytes):
+            return i // width, value
+        try:
+            float(value)
+        except ValueError:
+            return i // width, value
+        quoted_number = quoted_number or (i // width, value)
+    return quoted_number or (0, None)
+
+
+def factorize(column: Any) -> tuple[Int[np.ndarray, " rows"], Any]:
+    """Codes into the sorted distinct labels, -1 where the label is missing, and those labels."""
+    if is_a(column, "pandas", "Series", "Index"):
+        codes, labels = column.factorize(sort=True)
+        if is_a(labels, "pandas", "CategoricalIndex"):  # sorted by value, as in any other container
+            order, labels = labels.astype(labels.categories.dtype).factorize(sort=True)
+            codes = np.append(order, -1)[codes]
+        return codes.astype(np.int64), labels
+    values = to_numpy(column)
+    if values.dtype != object:
+        present = values == values
+        labels, inverse = np.unique(values[present], return_inverse=True)
+        codes = np.full(len(values), -1)
+        codes[present] = inverse
+        return codes, labels
+    items = values.tolist()
+    distinct = [label for label in set(items) if not is_missing(label)]
+    try:
+        distinct.sort()
+    except TypeError:
+        distinct.sort(key=lambda label: (isinstance(label, str), str(label)))
+    code = {label: i for i, label in enumerate(distinct)}
+    codes = np.fromiter((code.get(item, -1) for item in items), np.int64, len(items))
+    return codes, np.fromiter(distinct, object, len(distinct))
+
+
+def take(column: Any, rows: Any) -> Any:
+    """Rows by position, in the column's own container where that can be indexed."""
+    if is_a(column, "pandas", "Series", "DataFrame"):
+        return column.iloc[rows]
+    if is_traced(column) or is_a(column, "pandas", "Index") or is_a(column, "polars", "Series"):
+        return column[rows]
+    return to_numpy(column)[rows]
+
+
+def show(value: object) -> str:
+    """A label as its owner would write it: 1959 rather than 1959.0, and no midnight after a date."""
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[us]").item() if value.dtype == "datetime64[ns]" else value
+    if isinstance(value, float | np.floating):
+        return f"{value:.12g}"
+    if isinstance(value, datetime.datetime | np.datetime64):
+        return str(value).replace("T", " ").removesuffix(".000000").removesuffix(" 00:00:00")
+    return str(value)
+
+
+def quote(name: Hashable) -> str:
+    return repr(str(name)) if isinstance(name, str) else str(name)

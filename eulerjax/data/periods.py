@@ -1,0 +1,51 @@
+"""The frequency of a series: which dates are one period apart."""
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from eulerjax.data.dates import Dates
+
+_DAY = 86_400_000_000
+_LONGEST_HOLIDAY = 2  # weekdays in a row; a longer absence from daily data is a gap
+
+
+def steps(dates: Dates, same_unit: Bool[np.ndarray, " rows-1"]) -> Int[np.ndarray, " rows-1"]:
+    """Periods from each row to the next, for rows sorted by unit and date.
+
+    1 is the next period, 0 a repeated date and more than 1 a gap. Entries where `same_unit` is false mean nothing.
+    """
+    if dates.scale == "count":
+        return _in_common_steps(dates.values, np.ones_like(same_unit))
+    if dates.scale == "month":
+        return _in_common_steps(dates.values, same_unit)
+    moves = np.diff(dates.values)
+    moves = moves[same_unit & (moves > 0)]
+    typical = np.quantile(moves, 0.5, method="lower") / _DAY if moves.size else 1.0
+    if typical < 0.75:
+        return _in_common_steps(dates.values, same_unit)
+    days = dates.values // _DAY
+    stride = np.gcd.reduce(np.diff(days)[same_unit])
+    if typical >= 27 and stride < 28:  # months, quarters or years, dated by any of their days
+        months = days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
+        return _in_common_steps(months, same_unit)
+    if stride >= 7:
+        return _in_common_steps(days, same_unit)
+    if 5 <= typical <= 9:  # weeks, some of them dated a day early for a holiday
+        return np.diff((days + 3) // 7)
+    if np.is_busday(days.astype("datetime64[D]")).all():
+        return np.diff(_trading_days(days))
+    return _in_common_steps(days, same_unit)
+
+
+def _in_common_steps(
+    values: Int[np.ndarray, " rows"], counted: Bool[np.ndarray, " rows-1"]
+) -> Int[np.ndarray, " rows-1"]:
+    moves = np.diff(values)
+    return moves // max(np.gcd.reduce(moves[counted]), 1)
+
+
+def _trading_days(days: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
+    """Number the weekdays, passing over the short breaks during which no unit has a row."""
+    distinct, inverse = np.unique(days.astype("datetime64[D]"), return_inverse=True)
+    moves = np.busday_count(distinct[:-1], distinct[1:])
+    return np.cumsum(np.append(0, np.where(moves <= _LONGEST_HOLIDAY + 1, 1, moves)))[inverse]

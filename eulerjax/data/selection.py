@@ -1,0 +1,139 @@
+"""The sample that an estimator sees, and the words that describe it."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, Shaped
+
+from eulerjax.data.columns import is_a, is_traced, take, to_numpy
+from eulerjax.data.dates import UnreadableDates
+from eulerjax.data.layout import Key, Layout
+from eulerjax.data.timeline import arrange
+from eulerjax.data.trimming import trim
+
+Rows = slice | Int[np.ndarray, " nobs"]
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The rows and columns that enter an estimate.
+
+    Attributes:
+        columns: The leaves that the model reads, trimmed, in leaf order.
+        groups: For each grouping column, codes from 0 in the sorted order of its labels.
+        group_labels: Those labels, or None for a traced column.
+        nobs: The number of rows kept.
+        rows: Their positions in the data.
+        labels: Their dates or their pandas index, if there is one.
+        span: The sample in words; empty for traced data.
+        warnings: What a reader of the estimate should know about the sample.
+    """
+
+    columns: list[Shaped[np.ndarray | Array, "nobs ..."]]
+    groups: tuple[Int[np.ndarray | Array, " nobs"], ...]
+    group_labels: tuple[Any, ...]
+    nobs: int
+    rows: Rows
+    labels: Any
+    span: str
+    warnings: tuple[str, ...]
+
+
+def select(
+    names: Sequence[str], columns: Sequence[Any], layout: Layout, groups: Sequence[Hashable], ordered: bool
+) -> Selection:
+    keys = [layout.key(name) for name in groups]
+    traced = any(map(is_traced, columns))
+    rows = slice(0, layout.nrows) if traced else trim(names, columns, layout, keys)
+    nobs = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
+    grouped = [_group(key, layout, rows, nobs) for key in keys]
+    return Selection(
+        columns=list(columns) if nobs == layout.nrows else [column[rows] for column in columns],
+        groups=tuple(codes for codes, _ in grouped),
+        group_labels=tuple(labels for _, labels in grouped),
+        nobs=nobs,
+        rows=rows,
+        warnings=_check_order(layout, rows) if ordered else (),
+        labels=_labels(layout, rows),
+        span="" if traced else _span(layout, rows),
+    )
+
+
+def _group(key: Key, layout: Layout, rows: Rows, nobs: int) -> tuple[Any, Any]:
+    if is_traced(key.values):
+        return jnp.unique(key.values[rows], return_inverse=True, size=nobs)[1].astype(jnp.int32), None
+    codes, labels = layout.groups(key, rows)
+    return codes.astype(np.int32), labels
+
+
+def _check_order(layout: Layout, rows: Rows) -> tuple[str, ...]:
+    """Refuse rows that are not one series running forward in time, and report any gap in it."""
+    need = "This estimator treats neighbouring rows as neighbouring periods"
+    cluster = "For a panel use Cluster(unit) as the covariance, without smoothing."
+    if not isinstance(rows, slice) or (layout.unit and layout.codes(layout.unit, rows).any()):
+        raise ValueError(f"{need}, but the data are a panel of several units. {cluster}")
+    if not layout.time:
+        return ()
+    try:
+        line = arrange(layout, rows)
+    except UnreadableDates as error:
+        return (
+            f"The rows are taken to be in time order; the dates in {layout.time_source} are unreadable: {error}.",
+        )
+    if line.repeats.size:
+        first, second = line.rows[line.repeats[0] :][:2]
+        raise ValueError(
+            f"{need}, but rows {first} and {second} repeat the date {layout.date_at(second)} in "
+            f"{layout.time_source}. {cluster} For one series, drop the duplicate, or rename the column if it "
+            "does not date the rows."
+        )
+    if np.any(np.diff(line.rows) < 0):
+        row = rows.start + int(np.argmax(np.diff(np.argsort(line.rows)) < 0))
+        raise ValueError(
+            f"{need}, but the dates in {layout.time_source} are not in increasing order: {layout.describe(row)} "
+            f"comes before {layout.describe(row + 1)}. Sort the rows by date, oldest first, and then build any "
+            "lags; with_lags does both."
+        )
+    if not line.gaps.size:
+        return ()
+    others = f" and in {line.gaps.size - 1} other place(s)" if line.gaps.size > 1 else ""
+    gap = line.describe_gap(layout, line.gaps[0])
+    return (f"The dates skip {gap}{others}. Rows on either side of a gap are treated as neighbours.",)
+
+
+def _labels(layout: Layout, rows: Rows) -> Any:
+    counts_rows = layout.index is None or (layout.index.dtype.kind == "i" and layout.index.name is None)
+    if counts_rows and len(layout.time) == 1 and not layout.unit:
+        dates = take(layout.time[0].values, rows)
+        if is_a(dates, "pandas", "Series"):
+            import pandas as pd
+
+            return pd.Index(dates)
+        return dates if is_a(dates, "pandas", "Index") else to_numpy(dates)
+    return None if layout.index is None else layout.index[rows]
+
+
+def _span(layout: Layout, rows: Rows) -> str:
+    positions = np.arange(layout.nrows)[rows]
+    span = f"rows {positions[0]} to {positions[-1]}"
+    if layout.time:
+        try:
+            dates = layout.dates(rows).values
+            span = " to ".join(layout.date_at(positions[i]) for i in (dates.argmin(), dates.argmax()))
+        except UnreadableDates:
+            pass
+    if not isinstance(rows, slice):
+        return f"{span} ({_rows(layout.nrows - len(rows))} trimmed at the ends of panel units)"
+    start, end = rows.start, layout.nrows - rows.stop
+    if start and end:
+        return f"{span} ({_rows(start)} trimmed at the start, {end} at the end)"
+    if start or end:
+        return f"{span} ({_rows(start or end)} trimmed at the {'start' if start else 'end'})"
+    return span
+
+
+def _rows(count: int) -> str:
+    return f"{count} row{'' if count == 1 else 's'}"

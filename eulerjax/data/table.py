@@ -1,0 +1,186 @@
+"""Any supported container as a pytree of arrays, with observations on axis 0."""
+
+from collections import Counter, OrderedDict
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from eulerjax.data.columns import first_non_number, is_a, quote, show, to_numbers
+from eulerjax.data.layout import Layout, recorded_names
+from eulerjax.data.selection import Selection, select
+
+__all__ = ["Selection", "Table", "read"]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Data before it is known which columns the model reads.
+
+    Attributes:
+        arrays: The user's pytree, a frame having become a dict. Text and dates are replaced by NaN.
+        names: A printable name for each leaf of `arrays`.
+        text: The original of each replaced leaf, by position.
+        layout: The dates and units of the rows.
+    """
+
+    arrays: PyTree
+    names: tuple[str, ...]
+    text: Mapping[int, Any]
+    layout: Layout
+
+    def select(
+        self, used: Sequence[bool], *, groups: Sequence[Hashable] = (), ordered: bool = False
+    ) -> Selection:
+        """Check the leaves that the model reads, and trim the incomplete rows at their ends.
+
+        Args:
+            used: Whether the model reads each leaf of `arrays`.
+            groups: The columns or index levels that the estimator groups by.
+            ordered: Whether the estimator relies on the rows being in time order.
+        """
+        leaves = jax.tree.leaves(self.arrays)
+        chosen = [i for i, (_, is_used) in enumerate(zip(leaves, used, strict=True)) if is_used]
+        for i in chosen:
+            self.require_numbers(i)
+        return select(
+            [self.names[i] for i in chosen], [leaves[i] for i in chosen], self.layout, groups, ordered
+        )
+
+    def require_numbers(self, leaf: int) -> None:
+        if leaf not in self.text:
+            return
+        name = self.names[leaf]
+        row, value = first_non_number(self.text[leaf])
+        if not isinstance(value, str | bytes):
+            raise ValueError(
+                f"Column {name!r} must hold real numbers, but {self.layout.describe(row)} holds {show(value)} "
+                f"({type(value).__name__}). Convert the column to numbers first."
+            )
+        text = value.decode() if isinstance(value, bytes) else str(value)
+        raise ValueError(
+            f"Column {name!r} was read as text: {self.layout.describe(row)} holds {text!r}. If that marks a "
+            f"missing value, read the file with na_values=[{text!r}] (null_values in polars). Otherwise correct "
+            "it and convert the column to numbers, as pandas.to_numeric does."
+        )
+
+
+def read(data: Any) -> Table:
+    """Read a pandas or polars frame, a Series, a structured array, or any pytree of arrays and lists."""
+    tree = _as_pytree(data)
+    paths_and_leaves, structure = jax.tree.flatten_with_path(tree, is_leaf=_is_column)
+    if not paths_and_leaves:
+        raise ValueError("The data are empty: there are no columns.")
+    names = tuple(_name(path, leaf) for path, leaf in paths_and_leaves)
+    originals = [_as_column(name, leaf) for name, (_, leaf) in zip(names, paths_and_leaves, strict=True)]
+    nrows, index = _common_length(names, originals), _common_index(names, originals)
+
+    numbers = [to_numbers(column) for column in originals]
+    text = {i: originals[i] for i, values in enumerate(numbers) if values is None}
+    for i, column in text.items():
+        numbers[i] = np.broadcast_to(np.nan, column.shape)
+
+    columns: dict[Hashable, Any] = {}
+    for (path, _), column in zip(paths_and_leaves, originals, strict=True):
+        if len(path) == 1:
+            columns[_entry(path[0])] = column
+        elif not path and len(column.shape) == 2:
+            columns.update({j: column[:, j] for j in range(column.shape[1])})
+    recorded = recorded_names(data, Layout(columns, index, nrows))
+    return Table(structure.unflatten(numbers), names, text, Layout(columns, index, nrows, **recorded))
+
+
+def _as_pytree(data: Any) -> PyTree:
+    if is_a(data, "polars", "LazyFrame"):
+        raise TypeError("The data are a polars LazyFrame. Call .collect() on it first.")
+    if is_a(data, "pandas", "DataFrame"):
+        if repeated := [name for name, count in Counter(data.columns).items() if count > 1]:
+            raise ValueError(
+                f"More than one column is named {quote(repeated[0])}. Rename or drop the copies."
+            )
+        data = dict(data.items())
+    elif is_a(data, "polars", "DataFrame"):
+        data = data.to_dict()
+    elif isinstance(data, np.ndarray) and data.dtype.names:
+        data = {name: data[name] for name in data.dtype.names}
+    elif isinstance(data, Mapping) and jax.tree_util.all_leaves([data]):  # a mapping that JAX does not know
+        data = dict(data)
+    if type(data) is dict:
+        try:
+            sorted(data)
+        except TypeError:  # JAX sorts the keys of a plain dict, and 0 < "x" has no answer
+            return OrderedDict(data)
+    return data
+
+
+def _is_column(node: Any) -> bool:
+    """A list of numbers, or of lists of numbers, is one array. A list of arrays is a branch of the pytree."""
+    if type(node) not in (list, tuple):
+        return False
+    if not node:
+        return type(node) is list
+    first = node[0]
+    if type(first) in (list, tuple):
+        return type(node) is list and _is_column(first)
+    if first is None:
+        return all(getattr(item, "ndim", 0) == 0 for item in node)
+    return jax.tree_util.all_leaves([first]) and not getattr(first, "shape", ())
+
+
+def _entry(step: Any) -> Hashable:
+    return next(getattr(step, field) for field in ("key", "name", "idx") if hasattr(step, field))
+
+
+def _name(path: tuple[Any, ...], leaf: Any) -> str:
+    if not path:
+        return str(getattr(leaf, "name", None) or "data")
+    if isinstance(path[0], jax.tree_util.SequenceKey):
+        return "data" + jax.tree_util.keystr(path)
+    return str(_entry(path[0])) + jax.tree_util.keystr(path[1:])
+
+
+def _as_column(name: str, leaf: Any) -> Any:
+    if isinstance(leaf, list | tuple | range):
+        try:
+            array = np.asarray(leaf)
+        except ValueError as error:
+            raise ValueError(
+                f"The rows of {name!r} differ in length. Give every row the same shape."
+            ) from error
+        # NumPy would turn a NaN among strings into the text "nan".
+        return np.asarray(leaf, dtype=object) if array.dtype.kind == "U" else array
+    if not getattr(leaf, "shape", ()):
+        raise TypeError(
+            f"{name!r} is a single {type(leaf).__name__}, not a column. The data must be a frame, or arrays "
+            "with one observation a row; a constant belongs in the moment function."
+        )
+    return leaf
+
+
+def _common_length(names: Sequence[str], columns: Sequence[Any]) -> int:
+    nrows = columns[0].shape[0]
+    for name, column in zip(names, columns, strict=True):
+        if column.shape[0] != nrows:
+            raise ValueError(
+                f"{name!r} has {column.shape[0]} rows but {names[0]!r} has {nrows}. "
+                "Every array needs one row for each observation, on axis 0."
+            )
+    if nrows == 0:
+        raise ValueError(f"The data are empty: {names[0]!r} has no rows.")
+    return nrows
+
+
+def _common_index(names: Sequence[str], columns: Sequence[Any]) -> Any:
+    indexed = [
+        (n, c.index) for n, c in zip(names, columns, strict=True) if is_a(c, "pandas", "Series", "DataFrame")
+    ]
+    for name, index in indexed[1:]:
+        if not index.equals(indexed[0][1]):
+            raise ValueError(
+                f"{name!r} and {indexed[0][0]!r} have different indexes, so their rows may not belong together. "
+                "Align them with pandas.DataFrame(data), or pass .to_numpy() of each to pair them by position."
+            )
+    return indexed[0][1] if indexed else None

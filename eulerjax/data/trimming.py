@@ -1,0 +1,115 @@
+"""Which rows to keep: incomplete rows may go from the ends of a series, and from nowhere else."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from eulerjax.data.columns import factorize, is_traced
+from eulerjax.data.dates import UnreadableDates
+from eulerjax.data.layout import Key, Layout
+from eulerjax.data.timeline import Timeline, arrange
+
+
+def trim(
+    names: Sequence[str], columns: Sequence[Any], layout: Layout, groups: Sequence[Key]
+) -> slice | Int[np.ndarray, " kept"]:
+    """The rows to keep: a slice, or positions if each unit of a panel lost its own ends."""
+    missing = {}
+    for name, column in zip(names, columns, strict=True):
+        if isinstance(column, np.ndarray) and column.dtype.kind == "f" and not np.isfinite(column).all():
+            _refuse_infinity(name, column, layout)
+            missing[name] = np.isnan(column).reshape(layout.nrows, -1).any(axis=1)
+    if not missing:
+        return slice(0, layout.nrows)
+    incomplete = np.logical_or.reduce(list(missing.values()))
+    kept = np.flatnonzero(~incomplete)
+    if not kept.size:
+        name = max(missing, key=lambda name: missing[name].sum())
+        raise ValueError(
+            f"No row has every value that the model reads: column {name!r} is missing in {missing[name].sum()} "
+            f"of {layout.nrows} rows. Check how it was built."
+        )
+    if kept[-1] - kept[0] + 1 == kept.size:
+        return slice(int(kept[0]), int(kept[-1]) + 1)
+
+    try:
+        line = arrange(layout) if layout.time or layout.unit else None
+    except UnreadableDates:
+        line = None
+    holes = _holes(incomplete, np.arange(layout.nrows), np.ones(layout.nrows - 1, bool))
+    if layout.unit:
+        units = layout.codes(layout.unit)
+        order = np.argsort(units, kind="stable") if line is None else line.rows
+        holes = _holes(incomplete, order, np.diff(units[order]) == 0)
+    elif line is None or line.repeats.size:  # dates that never repeat are one series, however it is grouped
+        for key in [*groups[:1], *layout.likely_units()]:
+            if (same_unit := _lagged_units(incomplete, key)) is not None:
+                holes = _holes(incomplete, np.arange(layout.nrows), same_unit)
+                break
+    if holes.size:
+        raise ValueError(_describe_hole(holes, missing, dict(zip(names, columns, strict=True)), layout, line))
+    return kept
+
+
+def _holes(
+    incomplete: Bool[np.ndarray, " rows"],
+    order: Int[np.ndarray, " rows"],
+    same_unit: Bool[np.ndarray, " rows-1"],
+) -> Int[np.ndarray, " holes"]:
+    """The incomplete rows that have a complete row of their own unit on both sides."""
+    complete, unit = ~incomplete[order], np.cumsum(np.append(0, ~same_unit))
+    before = np.maximum.accumulate(np.where(complete, unit, -1)) == unit
+    after = np.minimum.accumulate(np.where(complete, unit, len(unit))[::-1])[::-1] == unit
+    return order[~complete & before & after]
+
+
+def _lagged_units(incomplete: Bool[np.ndarray, " rows"], key: Key) -> Bool[np.ndarray, " rows-1"] | None:
+    """Where the key stays the same, if it marks blocks that all lack their first row, or all their last."""
+    if is_traced(key.values):
+        return None
+    codes, labels = factorize(key.values)
+    same = np.diff(codes) == 0
+    first, last = np.append(True, ~same), np.append(~same, True)
+    in_blocks = codes.min() >= 0 and first.sum() == len(labels) > 1
+    return same if in_blocks and (incomplete[first].all() or incomplete[last].all()) else None
+
+
+def _refuse_infinity(name: str, column: np.ndarray, layout: Layout) -> None:
+    if (infinite := np.argwhere(np.isinf(column))).size:
+        row, *entry = infinite[0].tolist()
+        raise ValueError(
+            f"{_column(name, entry)} is {column[tuple(infinite[0])]} in {layout.describe(row)}. That usually "
+            "comes from dividing by zero or taking its logarithm. Correct the value or leave the row out."
+        )
+
+
+def _describe_hole(
+    holes: Int[np.ndarray, " holes"],
+    missing: dict[str, np.ndarray],
+    columns: dict[str, np.ndarray],
+    layout: Layout,
+    line: Timeline | None,
+) -> str:
+    row = int(holes[0])
+    name = next(name for name in missing if missing[name][row])
+    entry = np.argwhere(np.isnan(columns[name][row]))[0].tolist()
+    message = f"{_column(name, entry)} is missing in {layout.describe(row)}, in the middle of the sample"
+    message += f" ({holes.size} such rows in all). " if holes.size > 1 else ". "
+    shift = re.search(r"_(lag|lead)(\d+)$", name)
+    if line is not None and line.repeats.size and not layout.unit:
+        message += "The dates repeat: if this is a panel, index it by (unit, date) or cluster by its unit. "
+    elif line is not None and line.gaps.size and shift:
+        distance = np.abs(line.gaps + 0.5 - np.argmax(line.rows == row))
+        if distance.min() < int(shift[2]):
+            message += f"The dates skip {line.describe_gap(layout, line.gaps[distance.argmin()])}. "
+    return message + (
+        "Only the ends of a series are trimmed unasked. Fill in the value, use the rows on one side of it, or "
+        f"drop the incomplete rows after building any lags, as data.dropna(subset={list(missing)}) does in pandas."
+    )
+
+
+def _column(name: str, entry: list[int]) -> str:
+    return f"Column {', '.join(map(str, entry))} of {name!r}" if entry else f"Column {name!r}"
