@@ -11,7 +11,7 @@ from jaxtyping import Int
 from eulerjax.data.columns import factorize, is_a, is_traced, quote, take
 from eulerjax.data.dates import UnreadableDates
 from eulerjax.data.layout import ATTRS_KEY, Layout, no_such_column, recorded_names
-from eulerjax.data.table import Table, read
+from eulerjax.data.table import Table, is_column, read
 from eulerjax.data.timeline import Timeline, arrange
 
 Data = TypeVar("Data")
@@ -104,8 +104,8 @@ def _timeline(layout: Layout) -> Timeline:
     for key in [*layout.time, *(layout.unit or layout.likely_units())]:
         if is_traced(key.values):
             raise ValueError(
-                f"Column {quote(key.name)} is traced, so lags cannot follow it. Build it with NumPy and pass it "
-                "as unit= or time=. One series in time order needs neither."
+                f"Column {quote(key.name)} is traced, so lags cannot follow it. Build it with NumPy and pass "
+                "it as unit= or time=. One series in time order needs neither."
             )
     try:
         line = arrange(layout)
@@ -133,8 +133,8 @@ def _timeline(layout: Layout) -> Timeline:
         )
     if panel:
         raise ValueError(
-            f"Column {quote(panel[0].name)} suggests a panel, and lags would run from one unit into the next: "
-            f"{advice}. If the data are one series, rename that column."
+            f"Column {quote(panel[0].name)} suggests a panel, and lags would run from one unit into the "
+            f"next: {advice}. If the data are one series, rename that column."
         )
     if line.gaps.size and not np.any(line.same_unit & (line.steps == 1)):
         raise ValueError(
@@ -198,4 +198,8 @@ def _assemble(data: Any, rows: Any, added: dict[str, Any], roles: dict[str, Any]
         frame = pd.concat([old, pd.DataFrame(added, index=old.index)], axis=1)
         frame.attrs = {**data.attrs, ATTRS_KEY: roles} if roles else dict(data.attrs)
         return frame
-    return {name: take(column, rows) for name, column in data.items()} | added
+    kept = {
+        name: jax.tree.map(lambda column: take(column, rows), branch, is_leaf=is_column)
+        for name, branch in data.items()
+    }
+    return kept | added

@@ -173,8 +173,9 @@ class Layout:
         codes, labels = factorize(take(key.values, rows))
         if np.any(codes < 0):
             raise ValueError(
-                f"Column {quote(key.name)} has no label in row {np.arange(self.nrows)[rows][np.argmin(codes)]}, "
-                "so that row belongs to no group. Fill in the label or drop the row."
+                f"Column {quote(key.name)} has no label in row "
+                f"{np.arange(self.nrows)[rows][np.argmin(codes)]}, so that row belongs to no group. Fill in "
+                "the label or drop the row."
             )
         return codes, labels
 

@@ -12,7 +12,7 @@ _LONGEST_HOLIDAY = 2  # weekdays in a row; a longer absence from daily data is a
 def steps(dates: Dates, same_unit: Bool[np.ndarray, " rows-1"]) -> Int[np.ndarray, " rows-1"]:
     """Periods from each row to the next, for rows sorted by unit and date.
 
-    1 is the next period, 0 a repeated date and more than 1 a gap. Entries where `same_unit` is false mean nothing.
+    1 is the next period, 0 a repeated date and more than 1 a gap. Ignore entries between two units.
     """
     if dates.scale == "count":
         return _in_common_steps(dates.values, np.ones_like(same_unit))

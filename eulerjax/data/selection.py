@@ -81,7 +81,8 @@ def _check_order(layout: Layout, rows: Rows) -> tuple[str, ...]:
         line = arrange(layout, rows)
     except UnreadableDates as error:
         return (
-            f"The rows are taken to be in time order; the dates in {layout.time_source} are unreadable: {error}.",
+            f"The rows are taken to be in time order. The dates in {layout.time_source} "
+            f"cannot be read: {error}.",
         )
     if line.repeats.size:
         first, second = line.rows[line.repeats[0] :][:2]
@@ -93,9 +94,9 @@ def _check_order(layout: Layout, rows: Rows) -> tuple[str, ...]:
     if np.any(np.diff(line.rows) < 0):
         row = rows.start + int(np.argmax(np.diff(np.argsort(line.rows)) < 0))
         raise ValueError(
-            f"{need}, but the dates in {layout.time_source} are not in increasing order: {layout.describe(row)} "
-            f"comes before {layout.describe(row + 1)}. Sort the rows by date, oldest first, and then build any "
-            "lags; with_lags does both."
+            f"{need}, but the dates in {layout.time_source} are not in increasing order: "
+            f"{layout.describe(row)} comes before {layout.describe(row + 1)}. Sort the rows by date, oldest "
+            "first, and then build any lags; with_lags does both."
         )
     if not line.gaps.size:
         return ()

@@ -57,21 +57,21 @@ class Table:
         row, value = first_non_number(self.text[leaf])
         if not isinstance(value, str | bytes):
             raise ValueError(
-                f"Column {name!r} must hold real numbers, but {self.layout.describe(row)} holds {show(value)} "
-                f"({type(value).__name__}). Convert the column to numbers first."
+                f"Column {name!r} must hold real numbers, but {self.layout.describe(row)} holds "
+                f"{show(value)} ({type(value).__name__}). Convert the column to numbers first."
             )
         text = value.decode() if isinstance(value, bytes) else str(value)
         raise ValueError(
             f"Column {name!r} was read as text: {self.layout.describe(row)} holds {text!r}. If that marks a "
-            f"missing value, read the file with na_values=[{text!r}] (null_values in polars). Otherwise correct "
-            "it and convert the column to numbers, as pandas.to_numeric does."
+            f"missing value, read the file with na_values=[{text!r}] (null_values in polars). Otherwise "
+            "correct it and convert the column to numbers, as pandas.to_numeric does."
         )
 
 
 def read(data: Any) -> Table:
     """Read a pandas or polars frame, a Series, a structured array, or any pytree of arrays and lists."""
     tree = _as_pytree(data)
-    paths_and_leaves, structure = jax.tree.flatten_with_path(tree, is_leaf=_is_column)
+    paths_and_leaves, structure = jax.tree.flatten_with_path(tree, is_leaf=is_column)
     if not paths_and_leaves:
         raise ValueError("The data are empty: there are no columns.")
     names = tuple(_name(path, leaf) for path, leaf in paths_and_leaves)
@@ -90,7 +90,9 @@ def read(data: Any) -> Table:
         elif not path and len(column.shape) == 2:
             columns.update({j: column[:, j] for j in range(column.shape[1])})
     recorded = recorded_names(data, Layout(columns, index, nrows))
-    return Table(structure.unflatten(numbers), names, text, Layout(columns, index, nrows, **recorded))
+    return Table(
+        jax.tree.unflatten(structure, numbers), names, text, Layout(columns, index, nrows, **recorded)
+    )
 
 
 def _as_pytree(data: Any) -> PyTree:
@@ -116,7 +118,7 @@ def _as_pytree(data: Any) -> PyTree:
     return data
 
 
-def _is_column(node: Any) -> bool:
+def is_column(node: Any) -> bool:
     """A list of numbers, or of lists of numbers, is one array. A list of arrays is a branch of the pytree."""
     if type(node) not in (list, tuple):
         return False
@@ -124,7 +126,7 @@ def _is_column(node: Any) -> bool:
         return type(node) is list
     first = node[0]
     if type(first) in (list, tuple):
-        return type(node) is list and _is_column(first)
+        return type(node) is list and is_column(first)
     if first is None:
         return all(getattr(item, "ndim", 0) == 0 for item in node)
     return jax.tree_util.all_leaves([first]) and not getattr(first, "shape", ())
@@ -180,7 +182,8 @@ def _common_index(names: Sequence[str], columns: Sequence[Any]) -> Any:
     for name, index in indexed[1:]:
         if not index.equals(indexed[0][1]):
             raise ValueError(
-                f"{name!r} and {indexed[0][0]!r} have different indexes, so their rows may not belong together. "
-                "Align them with pandas.DataFrame(data), or pass .to_numpy() of each to pair them by position."
+                f"{name!r} and {indexed[0][0]!r} have different indexes, so their rows may not belong "
+                "together. Align them with pandas.DataFrame(data), or pass .to_numpy() of each to pair them "
+                "by position."
             )
     return indexed[0][1] if indexed else None

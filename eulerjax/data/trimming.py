@@ -17,7 +17,7 @@ def trim(
     names: Sequence[str], columns: Sequence[Any], layout: Layout, groups: Sequence[Key]
 ) -> slice | Int[np.ndarray, " kept"]:
     """The rows to keep: a slice, or positions if each unit of a panel lost its own ends."""
-    missing = {}
+    missing: dict[str, Any] = {}
     for name, column in zip(names, columns, strict=True):
         if isinstance(column, np.ndarray) and column.dtype.kind == "f" and not np.isfinite(column).all():
             _refuse_infinity(name, column, layout)
@@ -29,8 +29,8 @@ def trim(
     if not kept.size:
         name = max(missing, key=lambda name: missing[name].sum())
         raise ValueError(
-            f"No row has every value that the model reads: column {name!r} is missing in {missing[name].sum()} "
-            f"of {layout.nrows} rows. Check how it was built."
+            f"No row has every value that the model reads: column {name!r} is missing in "
+            f"{missing[name].sum()} of {layout.nrows} rows. Check how it was built."
         )
     if kept[-1] - kept[0] + 1 == kept.size:
         return slice(int(kept[0]), int(kept[-1]) + 1)
@@ -106,8 +106,9 @@ def _describe_hole(
         if distance.min() < int(shift[2]):
             message += f"The dates skip {line.describe_gap(layout, line.gaps[distance.argmin()])}. "
     return message + (
-        "Only the ends of a series are trimmed unasked. Fill in the value, use the rows on one side of it, or "
-        f"drop the incomplete rows after building any lags, as data.dropna(subset={list(missing)}) does in pandas."
+        "Only the ends of a series are trimmed unasked. Fill in the value, use the rows on one side of it, "
+        f"or drop the incomplete rows after building any lags, as data.dropna(subset={list(missing)}) does "
+        "in pandas."
     )
 
 

@@ -1,0 +1,9 @@
+"""Ready moment functions: `ej.fit(model, data)` needs neither a function nor starting values."""
+
+from eulerjax.models.base import AbstractModel
+from eulerjax.models.cara import CARA
+from eulerjax.models.crra import CRRA
+from eulerjax.models.linear_iv import LinearIV
+from eulerjax.models.nominal_bonds import NominalBonds
+
+__all__ = ["CARA", "CRRA", "AbstractModel", "LinearIV", "NominalBonds"]

@@ -1,0 +1,62 @@
+"""The consumption Euler equation with exponential utility."""
+
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from eulerjax.models.base import (
+    AbstractModel,
+    Names,
+    Params,
+    Row,
+    as_name,
+    as_names,
+    require_predetermined,
+    stack,
+)
+
+
+class CARA(AbstractModel):
+    """E[(exp(-alpha · change) - 1)/alpha · z] = 0: Gregory, Lamarche and Smith (2001), (23) and (24).
+
+    The interest rate is taken to equal the rate of time preference. Dividing by `alpha` removes the trivial
+    root at zero. `alpha` is in inverse units of consumption.
+
+    Args:
+        change: The column of first differences of consumption.
+        instruments: Columns known before that change, such as lags.
+        constant: Whether 1 is the first instrument.
+    """
+
+    change: str = eqx.field(static=True)
+    instruments: tuple[str, ...] = eqx.field(static=True)
+    constant: bool = eqx.field(static=True)
+
+    def __init__(self, change: str, instruments: Names = (), *, constant: bool = True) -> None:
+        self.change = as_name("change", change)
+        self.instruments = as_names("instruments", instruments, required=False)
+        self.constant = bool(constant)
+        require_predetermined(self.instruments, [self.change])
+
+    def residuals(self, params: Params, row: Row) -> Float[Array, " 1"]:
+        return jnp.expm1(-params["alpha"] * stack(row, [self.change])) / params["alpha"]
+
+    @property
+    def start(self) -> dict[str, float]:
+        return {"alpha": 1.0}
+
+    @property
+    def _equations(self) -> tuple[str, ...]:
+        return (self.change,)
+
+    def check(self, columns: Mapping[str, np.ndarray]) -> None:
+        super().check(columns)
+        if (lowest := columns[self.change].min()) > 0:
+            raise ValueError(
+                f"Column {self.change!r} is positive in every row (the least is {lowest:.6g}), so no alpha "
+                "gives the Euler error a mean of zero. CARA takes the change in consumption, as c.diff() "
+                "gives it, not its level or its gross growth rate."
+            )
