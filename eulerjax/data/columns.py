@@ -41,7 +41,7 @@ def to_numpy(column: Any) -> np.ndarray:
     if is_a(column, "polars", "Series", "DataFrame"):
         return column.to_numpy()
     if isinstance(column, np.ma.MaskedArray):
-        filled = column.astype(float if column.dtype.kind in "biuf" else object).filled(np.nan)
+        filled = np.ma.filled(column.astype(float if column.dtype.kind in "biuf" else object), np.nan)
         return filled if column.mask.any() else column.data
     return np.asarray(column)
 

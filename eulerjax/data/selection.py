@@ -73,7 +73,8 @@ def _check_order(layout: Layout, rows: Rows) -> tuple[str, ...]:
     """Refuse rows that are not one series running forward in time, and report any gap in it."""
     need = "This estimator treats neighbouring rows as neighbouring periods"
     cluster = "For a panel use Cluster(unit) as the covariance, without smoothing."
-    if not isinstance(rows, slice) or (layout.unit and layout.codes(layout.unit, rows).any()):
+    trimmed_by_unit = not isinstance(rows, slice) and not layout.time
+    if trimmed_by_unit or (layout.unit and layout.codes(layout.unit, rows).any()):
         raise ValueError(f"{need}, but the data are a panel of several units. {cluster}")
     if not layout.time:
         return ()
@@ -92,11 +93,11 @@ def _check_order(layout: Layout, rows: Rows) -> tuple[str, ...]:
             "does not date the rows."
         )
     if np.any(np.diff(line.rows) < 0):
-        row = rows.start + int(np.argmax(np.diff(np.argsort(line.rows)) < 0))
+        row, following = np.sort(line.rows)[np.argmax(np.diff(np.argsort(line.rows)) < 0) :][:2]
         raise ValueError(
             f"{need}, but the dates in {layout.time_source} are not in increasing order: "
-            f"{layout.describe(row)} comes before {layout.describe(row + 1)}. Sort the rows by date, oldest "
-            "first, and then build any lags; with_lags does both."
+            f"{layout.describe(row)} comes before {layout.describe(following)}. Sort the rows by date, "
+            "oldest first, and then build any lags; with_lags does both."
         )
     if not line.gaps.size:
         return ()
@@ -127,7 +128,7 @@ def _span(layout: Layout, rows: Rows) -> str:
         except UnreadableDates:
             pass
     if not isinstance(rows, slice):
-        return f"{span} ({_rows(layout.nrows - len(rows))} trimmed at the ends of panel units)"
+        return f"{span} ({_rows(layout.nrows - len(rows))} trimmed at the ends of each series)"
     start, end = rows.start, layout.nrows - rows.stop
     if start and end:
         return f"{span} ({_rows(start)} trimmed at the start, {end} at the end)"

@@ -16,7 +16,7 @@ from eulerjax.data.timeline import Timeline, arrange
 def trim(
     names: Sequence[str], columns: Sequence[Any], layout: Layout, groups: Sequence[Key]
 ) -> slice | Int[np.ndarray, " kept"]:
-    """The rows to keep: a slice, or positions if each unit of a panel lost its own ends."""
+    """The rows to keep: a slice where possible, or else positions."""
     missing: dict[str, Any] = {}
     for name, column in zip(names, columns, strict=True):
         if isinstance(column, np.ndarray) and column.dtype.kind == "f" and not np.isfinite(column).all():
@@ -32,8 +32,6 @@ def trim(
             f"No row has every value that the model reads: column {name!r} is missing in "
             f"{missing[name].sum()} of {layout.nrows} rows. Check how it was built."
         )
-    if kept[-1] - kept[0] + 1 == kept.size:
-        return slice(int(kept[0]), int(kept[-1]) + 1)
 
     try:
         line = arrange(layout) if layout.time or layout.unit else None
@@ -44,14 +42,16 @@ def trim(
         units = layout.codes(layout.unit)
         order = np.argsort(units, kind="stable") if line is None else line.rows
         holes = _holes(incomplete, order, np.diff(units[order]) == 0)
-    elif line is None or line.repeats.size:  # dates that never repeat are one series, however it is grouped
+    elif line is not None and not line.repeats.size:  # one series, however it is grouped or sorted
+        holes = _holes(incomplete, line.rows, line.same_unit)
+    elif holes.size:
         for key in [*groups[:1], *layout.likely_units()]:
             if (same_unit := _lagged_units(incomplete, key)) is not None:
                 holes = _holes(incomplete, np.arange(layout.nrows), same_unit)
                 break
     if holes.size:
         raise ValueError(_describe_hole(holes, missing, dict(zip(names, columns, strict=True)), layout, line))
-    return kept
+    return slice(int(kept[0]), int(kept[-1]) + 1) if kept[-1] - kept[0] + 1 == kept.size else kept
 
 
 def _holes(

@@ -65,6 +65,6 @@ def _load(name: str, frequency: str) -> "pd.DataFrame":
     import pandas as pd
 
     with files("eulerjax.datasets").joinpath(name).open("rb") as file:
-        frame = pd.read_csv(file, float_precision="round_trip")
+        frame = pd.read_csv(file)
     dates = frame.pop("date") if "date" in frame else frame["year"].astype(str)
     return frame.set_axis(pd.PeriodIndex(dates, freq=frequency, name="date"))
