@@ -1,0 +1,54 @@
+"""Estimate Euler equations and other moment-condition models with JAX."""
+
+import os
+
+import jax
+
+if os.environ.get("JAX_ENABLE_X64", "true").lower() not in ("0", "false", "f", "no", "n", "off"):
+    jax.config.update("jax_enable_x64", True)
+
+from eulerjax import datasets, economies, models
+from eulerjax.covariance.cluster import Cluster
+from eulerjax.covariance.hac import HAC
+from eulerjax.covariance.robust import Robust
+from eulerjax.data.lags import with_lags
+from eulerjax.estimators.cue import CUE
+from eulerjax.estimators.gel import GEL, KLIC
+from eulerjax.estimators.gmm import OneStep, TwoStep
+from eulerjax.estimators.hypothesis import HypothesisTest
+from eulerjax.estimators.iterated import Iterated
+from eulerjax.estimators.status import Status
+from eulerjax.fitting.diagnosis import EstimationError, EstimationWarning
+from eulerjax.fitting.fit import criterion, fit
+from eulerjax.fitting.moments import whole_sample
+from eulerjax.fitting.result import Fit
+from eulerjax.montecarlo.run import monte_carlo
+from eulerjax.montecarlo.study import Study
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CUE",
+    "GEL",
+    "HAC",
+    "KLIC",
+    "Cluster",
+    "EstimationError",
+    "EstimationWarning",
+    "Fit",
+    "HypothesisTest",
+    "Iterated",
+    "OneStep",
+    "Robust",
+    "Status",
+    "Study",
+    "TwoStep",
+    "criterion",
+    "datasets",
+    "economies",
+    "fit",
+    "models",
+    "monte_carlo",
+    "whole_sample",
+    "with_lags",
+]

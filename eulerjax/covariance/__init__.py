@@ -1,0 +1,1 @@
+"""Estimators of S, the long-run covariance of the moments."""

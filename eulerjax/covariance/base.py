@@ -1,0 +1,136 @@
+"""What every estimator of S provides."""
+
+import abc
+import copy
+from collections.abc import Hashable
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from eulerjax.numerics.arrays import floats, is_traced, require_float64
+from eulerjax.numerics.sums import combine, cross, mean, total
+
+Groups = tuple[Int[Array, " n"], ...]
+
+
+class Covariance(eqx.Module):
+    """S = u K u' / n, where u holds the moments, centred or not, and K weights pairs of observations."""
+
+    center: eqx.AbstractVar[bool]
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.center, bool | np.bool_):
+            raise TypeError(f"center must be True or False, not {self.center!r}.")
+
+    @abc.abstractmethod
+    def spread(self, x: Float[Array, "... n"], groups: Groups) -> Float[Array, "... n"]:
+        """x K."""
+
+    @abc.abstractmethod
+    def describe(self) -> str:
+        """The conventions in force, for the summary."""
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether K is fixed in advance, so that `spread` gives all of S and its derivatives."""
+        return True
+
+    @property
+    def needs_order(self) -> bool:
+        return False
+
+    @property
+    def group_columns(self) -> tuple[Hashable, ...]:
+        return ()
+
+    def check(self, nobs: int) -> tuple[str, ...]:
+        """Raise ValueError if the sample cannot serve; return any warnings."""
+        return ()
+
+    def deviations(self, f: Float[Array, "... n"]) -> Float[Array, "... n"]:
+        return f - mean(f)[..., None] if self.center else f
+
+    def matrix(self, f: Float[Array, "m n"], groups: Groups) -> Float[Array, "m m"]:
+        u = self.deviations(f)
+        s = cross(u, self.spread(u, groups)) / f.shape[1]
+        return (s + s.T) / 2
+
+    def apply(self, f: Float[Array, "m n"], groups: Groups, a: Float[Array, " m"]) -> Float[Array, " m"]:
+        """S a, without forming S where that can be avoided."""
+        if not self.is_quadratic:
+            return self.matrix(f, groups) @ a
+        return total(f, self.deviations(self.spread(self.deviations(combine(a, f)), groups))) / f.shape[1]
+
+    def form(self, f: Float[Array, "m n"], groups: Groups, a: Float[Array, " m"]) -> Float[Array, ""]:
+        """a' S a."""
+        if not self.is_quadratic:
+            return a @ self.matrix(f, groups) @ a
+        v = self.deviations(combine(a, f))
+        return mean(v * self.spread(v, groups))
+
+    def weighted(
+        self, f: Float[Array, "m n"], groups: Groups, mass: Float[Array, " n"] | None
+    ) -> Float[Array, "m m"]:
+        """S when observation t counts `mass[t]` times, the masses averaging one."""
+        if mass is None:
+            return self.matrix(f, groups)
+        u = f - mean(f * mass)[:, None] if self.center else f
+        return self.replace(center=False).matrix(u * jnp.sqrt(mass), groups)
+
+    def details(self, f: Float[Array, "m n"]) -> dict[str, Float[Array, ""]]:
+        """Choices made from the data, such as a bandwidth."""
+        return {}
+
+    def replace(self, **changes: Any) -> Self:
+        other = copy.copy(self)
+        for name, value in changes.items():
+            object.__setattr__(other, name, value)
+        return other
+
+    def _centring(self) -> str:
+        return "centred" if self.center else "not centred"
+
+    def __call__(self, moments: Float[Any, "n m"], *groups: Any) -> Float[Array, "m m"]:
+        """S for a matrix of moments with one row per observation; `Cluster` also takes the labels."""
+        f = as_moment_matrix(moments)
+        if len(groups) != len(self.group_columns):
+            raise TypeError(
+                f"{type(self).__name__} takes the moments and {len(self.group_columns)} array(s) of "
+                f"cluster labels, one label per row; it got {len(groups)}."
+            )
+        return _matrix(self, f, tuple(_codes(labels, f.shape[1]) for labels in groups))
+
+
+def as_moment_matrix(moments: Float[Any, "n m"]) -> Float[Array, "m n"]:
+    """A user's matrix of moments, checked, with observations moved to the last axis."""
+    require_float64()
+    f = floats(moments)
+    if f.ndim not in (1, 2) or len(f) < 2:
+        raise ValueError(
+            f"The moments have shape {f.shape}; they need (observations, moments), with two rows or more."
+        )
+    f = f.reshape(len(f), -1)
+    if not is_traced(f) and not np.isfinite(f).all():
+        row, column = np.argwhere(~np.isfinite(f))[0]
+        raise ValueError(f"Moment {column} is {f[row, column]} in row {row}. Remove or fill that row.")
+    return f.T
+
+
+def _codes(labels: Any, n: int) -> Int[Array, " n"]:
+    if np.shape(labels) != (n,):
+        raise ValueError(f"The cluster labels have shape {np.shape(labels)}; they need ({n},).")
+    if is_traced(labels):
+        return jnp.unique(labels, return_inverse=True, size=n)[1]
+    values = np.asarray(labels)
+    missing = [i for i, v in enumerate(values.tolist()) if v is None or v != v]
+    if missing:
+        raise ValueError(f"The cluster label of row {missing[0]} is missing.")
+    return np.unique(values, return_inverse=True)[1]  # type: ignore[return-value]
+
+
+@eqx.filter_jit
+def _matrix(covariance: Covariance, f: Float[Array, "m n"], groups: Groups) -> Float[Array, "m m"]:
+    return covariance.matrix(f, groups)

@@ -1,0 +1,147 @@
+"""The covariance of serially correlated moments."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from eulerjax.covariance.base import Covariance, Groups, as_moment_matrix
+from eulerjax.covariance.kernels import KERNELS, andrews, newey_west
+from eulerjax.numerics.arrays import is_traced, whole_number
+from eulerjax.numerics.filters import symmetric_filter
+from eulerjax.numerics.linalg import inverse, solve_general
+from eulerjax.numerics.sums import cross
+
+_RULES = {"andrews": "Andrews (1991)", "newey-west": "Newey-West (1994)"}
+
+
+class HAC(Covariance):
+    """S = Γ₀ + Σ_j k(j/b)(Γ_j + Γ_j'), with Γ_j = Σ_t u_t u_{t-j}' / T (Newey and West 1987; Andrews 1991).
+
+    Args:
+        kernel: "bartlett", "parzen", "quadratic-spectral", "tukey-hanning" or "truncated".
+        lags: The last lag with any weight: `lags=L` is `bandwidth=L+1`.
+        bandwidth: b itself, "andrews" or "newey-west" (the default). A rule is applied afresh
+            each time S is computed.
+        prewhiten: Filter by a VAR(1) first, and recolour (Andrews and Monahan 1992).
+        center: Subtract each moment's mean first.
+    """
+
+    kernel: str = eqx.field(static=True)
+    # A number or a rule is static; a traced bandwidth has to be a leaf.
+    setting: float | str | None = eqx.field(static=True)
+    traced: Float[Array, ""] | None
+    prewhiten: bool = eqx.field(static=True)
+    center: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        kernel: str = "bartlett",
+        *,
+        lags: int | None = None,
+        bandwidth: float | str | Float[Array, ""] | None = None,
+        prewhiten: bool = False,
+        center: bool = True,
+    ) -> None:
+        if not isinstance(kernel, str) or kernel not in KERNELS:
+            raise ValueError(
+                f"The kernel {kernel!r} is not one of {', '.join(map(repr, KERNELS))}. "
+                "For a number of lags write HAC(lags=4)."
+            )
+        if lags is not None:
+            if bandwidth is not None:
+                raise ValueError("Give lags or bandwidth, not both: lags=L is bandwidth=L+1.")
+            bandwidth = (lags if is_traced(lags) else whole_number(_plain(lags), "lags")) + 1.0
+        if prewhiten not in (True, False):
+            raise ValueError(f"prewhiten must be True or False, not {prewhiten!r}; the filter is a VAR(1).")
+        self.kernel, self.prewhiten, self.center = kernel, bool(prewhiten), center
+        self.traced = bandwidth if is_traced(bandwidth) else None  # type: ignore[assignment]
+        self.setting = None if is_traced(bandwidth) else _checked(bandwidth)
+
+    @property
+    def is_quadratic(self) -> bool:
+        return not self.prewhiten and not isinstance(self.setting, str)
+
+    @property
+    def needs_order(self) -> bool:
+        return True
+
+    def check(self, nobs: int) -> tuple[str, ...]:
+        if not isinstance(self.setting, float) or 2 * self.setting <= nobs:
+            return ()
+        return (
+            f"The bandwidth {self.setting:g} is over half of the {nobs} observations. The usual critical values "
+            "do not hold: standard errors are too small and tests have the wrong size. Use fewer lags.",
+        )
+
+    def spread(self, x: Float[Array, "... n"], groups: Groups) -> Float[Array, "... n"]:
+        kernel, lags = KERNELS[self.kernel], x.shape[-1] - 1
+        if isinstance(self.setting, float):
+            lags = min(lags, math.ceil(self.setting) - 1) if kernel.compact else lags
+            return symmetric_filter(x, kernel.weight(np.arange(1, lags + 1) / self.setting))  # type: ignore[arg-type]
+        assert self.traced is not None
+        # A rule can give zero. The last term keeps a NaN bandwidth from passing as no lags.
+        ratio = jnp.arange(1, lags + 1) / jnp.maximum(self.traced, 1e-8)
+        return symmetric_filter(x, kernel.weight(ratio) + 0 * self.traced)
+
+    def resolved(self, u: Float[Array, "m n"], nobs: int) -> "HAC":
+        """This estimator with its rule replaced by the bandwidth for the series `u`."""
+        if not isinstance(self.setting, str):
+            return self
+        kernel = KERNELS[self.kernel]
+        chosen = (
+            andrews(kernel, u) if self.setting == "andrews" else newey_west(kernel, u, nobs, self.prewhiten)
+        )
+        return self.replace(setting=None, traced=chosen)
+
+    def _innovations(self, f: Float[Array, "m n"]) -> tuple[Float[Array, "m _"], Float[Array, "m m"] | None]:
+        """The series that the kernel sums, and the matrix that recolours it."""
+        u = self.deviations(f)
+        if not self.prewhiten:
+            return u, None
+        past, now = u[:, :-1], u[:, 1:]
+        gram = cross(past, past)
+        precision, _ = inverse(gram)
+        slope = cross(now, past) @ precision
+        # (I - A)⁻¹ = gram (gram - A gram)⁻¹, which puts the solve in symmetric units.
+        colour = jax.vmap(solve_general, (None, 0))((gram - cross(now, past)).T, gram)
+        return now - slope @ past, colour
+
+    def matrix(self, f: Float[Array, "m n"], groups: Groups) -> Float[Array, "m m"]:
+        v, colour = self._innovations(f)
+        s = cross(v, self.resolved(v, f.shape[1]).spread(v, groups)) / f.shape[1]
+        s = s if colour is None else colour @ s @ colour.T
+        return (s + s.T) / 2
+
+    def details(self, f: Float[Array, "m n"]) -> dict[str, Float[Array, ""]]:
+        chosen = self.resolved(self._innovations(f)[0], f.shape[1])
+        return {"bandwidth": jnp.asarray(chosen.setting if chosen.traced is None else chosen.traced, float)}
+
+    def bandwidth(self, moments: Float[Any, "n m"]) -> Float[Array, ""]:
+        """The bandwidth used for a matrix of moments with one row per observation."""
+        return eqx.filter_jit(HAC.details)(self, as_moment_matrix(moments))["bandwidth"]
+
+    def describe(self) -> str:
+        rule = f", bandwidth by {_RULES[self.setting]}" if isinstance(self.setting, str) else ""
+        whitening = ", prewhitened" if self.prewhiten else ""
+        return f"HAC, {self.kernel.title()} kernel{rule}{whitening}, {self._centring()}"
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 else value
+
+
+def _checked(bandwidth: Any) -> float | str:
+    bandwidth = "newey-west" if bandwidth is None else _plain(bandwidth)
+    if isinstance(bandwidth, str) and bandwidth in _RULES:
+        return bandwidth
+    if isinstance(bandwidth, int | float | np.number) and 0 < bandwidth < math.inf:
+        return float(bandwidth)
+    raise ValueError(
+        f'bandwidth must be a positive number, "andrews" or "newey-west", not {bandwidth!r}. '
+        "For no lags write lags=0."
+    )

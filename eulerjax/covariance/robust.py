@@ -1,0 +1,22 @@
+"""The covariance of serially uncorrelated moments."""
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from eulerjax.covariance.base import Covariance, Groups
+
+
+class Robust(Covariance):
+    """S = Σ u_t u_t' / T: robust to heteroskedasticity, but not to serial correlation (White 1980).
+
+    Args:
+        center: Subtract each moment's mean first.
+    """
+
+    center: bool = eqx.field(default=True, static=True)
+
+    def spread(self, x: Float[Array, "... n"], groups: Groups) -> Float[Array, "... n"]:
+        return x
+
+    def describe(self) -> str:
+        return f"robust, {self._centring()}"

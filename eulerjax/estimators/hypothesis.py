@@ -1,0 +1,52 @@
+"""A test statistic with the law that gives its p-value."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from eulerjax.numerics.arrays import is_traced, namespace, on_host
+from eulerjax.numerics.distributions import chi2_tail, f_tail, weighted_chi2_tail
+
+# Each takes the statistic, its degrees of freedom and the law's own parameters.
+_TAILS: dict[str, Callable[[Any, int, Any], Any]] = {
+    "chi2": lambda stat, df, _: chi2_tail(stat, df),
+    "weighted chi2": lambda stat, _, weights: weighted_chi2_tail(stat, weights),
+    "F": f_tail,
+}
+
+
+class HypothesisTest(eqx.Module):
+    """A test of a hypothesis.
+
+    Attributes:
+        stat: The statistic; NaN if the fit behind it failed.
+        df: Its degrees of freedom; for an F test, those of the numerator.
+        law: The name of the reference distribution.
+        shape: The law's other parameters, such as an F test's second degrees of freedom. For a law with no
+            closed form, such as the bootstrap's, the p-value itself.
+    """
+
+    stat: Float[Array, "..."]
+    df: int = eqx.field(static=True)
+    law: str = eqx.field(static=True, default="chi2")
+    shape: Float[Array, "..."] | None = None
+
+    @property
+    def pvalue(self) -> Float[Array, "..."]:
+        """The chance of a larger statistic under the hypothesis; NaN with no degrees of freedom."""
+        stat, shape = on_host((self.stat, self.shape))
+        if self.df == 0:
+            return stat * np.nan
+        if self.law not in _TAILS:
+            return shape + 0 * namespace(stat).sign(stat)
+        with np.errstate(all="ignore"):
+            return _TAILS[self.law](stat, self.df, shape)[()]
+
+    def __repr__(self) -> str:
+        law = "" if self.law == "chi2" else f", law={self.law!r}"
+        if is_traced(self) or not hasattr(self.stat, "__array__") or np.ndim(self.stat):
+            return f"HypothesisTest(stat=<array of shape {np.shape(self.stat)}>, df={self.df}{law})"
+        return f"HypothesisTest(stat={self.stat:.6g}, df={self.df}, pvalue={self.pvalue:.4g}{law})"

@@ -1,0 +1,134 @@
+"""GMM iterated to a fixed point of the weight matrix."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from eulerjax.covariance.base import Covariance
+from eulerjax.covariance.robust import Robust
+from eulerjax.estimators.base import Outcome, Root, Solution, Solver, first_fault, whiten
+from eulerjax.estimators.gmm import (
+    AbstractGMM,
+    Square,
+    as_weight,
+    gauss_newton,
+    require_size,
+    score,
+    weight_root,
+)
+from eulerjax.estimators.sample import Sample, Theta
+from eulerjax.estimators.status import Status
+from eulerjax.numerics.derivatives import directional
+from eulerjax.numerics.linalg import dot, inverse, solve
+from eulerjax.numerics.newton import Box, Local, remaining
+from eulerjax.numerics.sums import mean
+
+# Jumps allowed far from a fixed point; after that only plain rounds, whose cycles can be recognised.
+_JUMPS = 8
+
+
+class _Round(NamedTuple):
+    root: Square  # of the weight in force
+    target: Float[Array, ""]  # reweight once the squared distance to this weight's minimum is below it
+    count: Int[Array, ""]
+    anchor: Theta  # an earlier round's estimate, to recognise a cycle by (Brent 1980)
+    swung: Bool[Array, ""]  # whether the last round reversed the one before
+    gradient: Theta
+
+
+class Iterated(AbstractGMM):
+    """Repeat W = S⁻¹ at the latest estimate until nothing changes (Hansen, Heaton and Yaron 1996).
+
+    Only a fixed point that attracts the iteration counts as converged; otherwise the weights cycle.
+
+    Args:
+        covariance: The estimator of S.
+        first_weight: Where the iteration begins, which matters only if there are several fixed points. By
+            default the identity for moments scaled to unit size at the start, so that units never matter.
+    """
+
+    covariance: Covariance
+    first_weight: Square | None
+
+    def __init__(self, covariance: Covariance | None = None, first_weight: Any = None) -> None:
+        self.covariance = Robust() if covariance is None else covariance
+        self.first_weight = as_weight(first_weight, "first_weight")
+
+    def describe(self) -> tuple[str, str]:
+        return "Iterated GMM", self.covariance.describe()
+
+    def check(self, sample: Sample) -> tuple[str, ...]:
+        require_size(self.first_weight, sample, "first_weight")
+        return super().check(sample)
+
+    def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
+        size = mean(sample.values(start) ** 2)
+        size = jnp.where(size > 0, size, 1.0)
+        if self.first_weight is None:
+            root = jnp.diag(size**-0.5)
+        else:
+            root = weight_root(self.first_weight, sample)
+            root /= jnp.sqrt(jnp.mean(dot(root**2, size)))
+        first = _Round(root, jnp.array(1e-2), jnp.zeros((), int), start, jnp.array(False), 0 * start)
+        found = solver.minimise(
+            lambda theta, past: self._expand(sample, solver.box, theta, past), start, first
+        )
+        solution = Solution.of(found)
+        wandering = (solution.code == Status.NOT_CONVERGED) & (found.memory.count > 30) & found.memory.swung
+        return solution._replace(code=first_fault((wandering, Status.WEIGHTS_CYCLE), (True, solution.code)))
+
+    def _expand(self, sample: Sample, box: Box, theta: Theta, past: _Round) -> Local:
+        """One solver step, which first reweights if the last weight's minimum has been reached."""
+        n, k = sample.nobs, len(theta)
+        f, jacobian = sample.values(theta), sample.jacobian(theta)
+        means = mean(f)
+        arrival, gradient, metric = gauss_newton(means, jacobian, past.root, n)
+        due = remaining(theta, gradient, metric, box) <= past.target
+        fresh, regular = whiten(self.covariance.matrix(f, sample.groups), means)
+        root = jnp.where(due & regular, fresh, past.root)
+        value, gradient, metric = gauss_newton(means, jacobian, root, n)
+        distance = remaining(theta, gradient, metric, box)
+        a = dot(root.T, dot(root, means))
+        hessian = metric + sample.curvature(theta, a)
+
+        # The score also moves with the weight, by B. One round shrinks the error by the factor H⁻¹B,
+        # and where that is a contraction Newton's step on H + B jumps to the limit of all the rounds.
+        moved = directional(
+            lambda t: self.covariance.apply(sample.values(t), sample.groups, a), theta, sample.work
+        )
+        feedback = -n * dot(dot(dot(jacobian, root.T), root), moved.T)
+        ratios, positive = solve(hessian, jnp.concatenate([feedback, feedback.T], axis=1))
+        contracts = positive & (jnp.sum(ratios[:, :k] * ratios[:, k:].T) < 1)
+        jump = due & contracts & (distance < jnp.where(past.count < _JUMPS, 1.0, 1e-4))
+
+        gap = theta - past.anchor
+        cycle = due & ~jump & (past.count > _JUMPS) & (dot(gap, dot(metric, gap)) < 1e-6 * distance)
+        count = past.count + due
+        target = jnp.where(jump, jnp.inf, jnp.clip(1e-2 * distance, 1e-12, 1e-2))
+        memory = _Round(
+            root,
+            jnp.where(due, target, past.target),
+            count,
+            jnp.where(due & (count & (count - 1) == 0), theta, past.anchor),
+            jnp.where(due, dot(gradient, past.gradient) < 0, past.swung),
+            jnp.where(due, gradient, past.gradient),
+        )
+        return Local(
+            value,
+            gradient,
+            jnp.where(jump, hessian + feedback, hessian),
+            metric,
+            memory,
+            halt=first_fault((due & ~regular, Status.SINGULAR_COVARIANCE), (cycle, Status.WEIGHTS_CYCLE)),
+            arrival=arrival,
+            # Plain rounds converge only linearly, so they must come closer.
+            residual=jnp.where(due & regular, jnp.where(jump, 0.0, 1e4 * distance), 1.0),
+            slack=jnp.where(jump, jnp.inf, 0.0),
+        )
+
+    def equations(self, root: Root, sample: Sample) -> Root:
+        return score(sample, root, inverse(sample.covariance(self.covariance, sample.values(root)))[0])
+
+    def summarise(self, root: Root, sample: Sample) -> Outcome:
+        return self.efficient_outcome(sample, root)

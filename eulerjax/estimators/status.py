@@ -1,0 +1,68 @@
+"""How a solve ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The outcome of a fit. Stacked fits hold an integer array, which compares equal to these members."""
+
+    CONVERGED = 0
+    NOT_CONVERGED = 1
+    WEIGHTS_CYCLE = 2
+    SINGULAR_COVARIANCE = 3
+    OUTSIDE_HULL = 4
+    NOT_FINITE = 5
+    NOT_IDENTIFIED = 6
+    DIVERGED = 7
+    NO_ROOT = 8
+
+    def __str__(self) -> str:
+        return _TEXT[self][0]
+
+    def __format__(self, spec: str) -> str:
+        return format(int(self) if spec.endswith("d") else str(self), spec)
+
+    @property
+    def advice(self) -> str:
+        """What to try next."""
+        return _TEXT[self][1]
+
+
+_TEXT = {
+    Status.CONVERGED: ("converged", ""),
+    Status.NOT_CONVERGED: (
+        "did not converge",
+        "Raise max_steps, start nearer the solution, or set bounds. Moments that are not smooth in the "
+        "parameters cannot be fitted with derivatives.",
+    ),
+    Status.WEIGHTS_CYCLE: (
+        "the weights cycle",
+        "Iterating on the weight matrix reaches no fixed point in this sample. Use CUE or TwoStep.",
+    ),
+    Status.SINGULAR_COVARIANCE: (
+        "singular covariance of the moments",
+        "Drop the moments or instruments that repeat others.",
+    ),
+    Status.OUTSIDE_HULL: (
+        "zero is outside the convex hull of the moments",
+        "No reweighting of the observations satisfies the moment conditions at any point tried. Check the "
+        "model, start from a GMM estimate, or use fewer moments or less smoothing.",
+    ),
+    Status.NOT_FINITE: (
+        "not finite at the start",
+        "Choose a start at which every moment and its derivatives are finite.",
+    ),
+    Status.NOT_IDENTIFIED: (
+        "not identified",
+        "Hold such a parameter with fixed=, add a moment that depends on it, or start elsewhere.",
+    ),
+    Status.DIVERGED: (
+        "running off to infinity",
+        "The criterion keeps falling far from the start. Set bounds, and look at the criterion's profile.",
+    ),
+    Status.NO_ROOT: (
+        "no root",
+        "There are as many moments as parameters, but the search ended where they are not zero. "
+        "Try another start; the equations may have no solution.",
+    ),
+}

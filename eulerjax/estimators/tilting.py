@@ -1,0 +1,111 @@
+"""The inner problem of GEL: the multipliers that tilt the sample until the moments average zero."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from eulerjax.numerics.linalg import dot, is_regular, whitener
+from eulerjax.numerics.sums import combine, cross, mean, total
+
+Series = Float[Array, " n"]
+Multipliers = Float[Array, " m"]
+_MAX_STEPS = 100
+
+
+def tilt(index: float, v: Series) -> tuple[Series, Series, Series]:
+    """The convex h with h' = (1 + index·v)^(1/index), and its two derivatives; NaN outside its domain.
+
+    -h is the ρ of Newey and Smith (2004), Table I, up to a constant.
+    """
+    if index == 0:
+        return (jnp.exp(v),) * 3
+    base = 1 + index * v
+    if index == 1:
+        return base**2 / 2, base, jnp.ones_like(v)
+    if index < 0:
+        base = jnp.where(base > 0, base, jnp.nan)
+    if index == -1:
+        return -jnp.log(base), 1 / base, 1 / base**2
+    if index == -0.5:
+        return 2 / base, 1 / base**2, 1 / base**3
+    weight = jnp.sign(base) * jnp.abs(base) ** (1 / index)
+    return weight * base / (1 + index), weight, weight / base
+
+
+def untilted(index: float) -> float:
+    """h(0)."""
+    return 0.0 if index == -1 else 1 / (1 + index)
+
+
+class Tilting(NamedTuple):
+    """The inner problem at `multipliers`, which are zero if it has no solution."""
+
+    multipliers: Multipliers
+    feasible: Bool[Array, ""]
+    regular: Bool[Array, ""]
+    level: Float[Array, ""]  # the mean of h
+    weights: Series  # h'
+    bends: Series  # h''
+    root: Float[Array, "m m"]  # whitens the Hessian, the mean of h'' f f'
+    residual: Float[Array, " m"]  # the whitened gradient
+
+    @property
+    def step(self) -> Multipliers:
+        return -dot(self.root.T, self.residual)
+
+
+def evaluate(index: float, f: Float[Array, "m n"], multipliers: Multipliers) -> Tilting:
+    n = f.shape[1]
+    h, weights, bends = tilt(index, combine(multipliers, f))
+    hessian = cross(f * bends, f) / n
+    root = whitener(hessian)
+    regular = is_regular(hessian, root)
+    return Tilting(
+        multipliers, regular, regular, mean(h), weights, bends, root, dot(root, total(f, weights) / n)
+    )
+
+
+class _State(NamedTuple):
+    latest: Tilting
+    best: Multipliers
+    level: Float[Array, ""]
+    trial: Multipliers
+    abandoned: Bool[Array, ""]
+    count: Int[Array, ""]
+    done: Bool[Array, ""]
+
+
+def solve_tilting(index: float, f: Float[Array, "m n"], guess: Multipliers, tolerance: float) -> Tilting:
+    """Minimise the mean of h(λ'f) by damped Newton steps, until n times the squared decrement is small.
+
+    Without a solution that product stays above one, so any smaller tolerance also tests feasibility.
+    """
+    n = f.shape[1]
+
+    def advance(state: _State) -> _State:
+        now = evaluate(index, f, state.trial)
+        origin = jnp.all(state.trial == 0)
+        accept = now.regular & (now.level <= state.level + 1e-13 * (jnp.abs(state.level) + (index != 0)))
+        scale = now.level if index == 0 else mean(now.weights)
+        solved = accept & (n * dot(now.residual, now.residual) <= tolerance * scale)
+        # Every weight below one means λ'f < 0 in every row: a plane between the moments and zero.
+        separated = accept & (jnp.max(now.weights) < 1) if index <= 0 else False
+        abandon = ~solved & (separated | (state.count >= _MAX_STEPS))
+        retreat = jnp.where(state.count == 0, 0.0, (state.best + state.trial) / 2)
+        return _State(
+            now._replace(feasible=solved & ~state.abandoned),
+            jnp.where(accept, state.trial, state.best),
+            jnp.where(accept, now.level, state.level),
+            jnp.where(abandon, 0.0, jnp.where(accept, state.trial + now.step, retreat)),
+            abandon,
+            state.count + 1,
+            solved | state.abandoned | (origin & ~accept),
+        )
+
+    shapes = jax.eval_shape(lambda: evaluate(index, f, guess))
+    blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+    no, level = jnp.zeros((), bool), jnp.asarray(untilted(index), float)
+    state = _State(blank, jnp.zeros_like(guess), level, guess, no, jnp.zeros((), jnp.int32), no)
+    return jax.lax.while_loop(lambda s: ~s.done, advance, state).latest

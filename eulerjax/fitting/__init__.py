@@ -1,0 +1,1 @@
+"""From a user's function, data and start to a `Fit`."""

@@ -1,0 +1,204 @@
+"""Tracing a user's moment function, and explaining what is wrong with one that cannot be used."""
+
+import difflib
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from eulerjax.data.selection import Selection
+from eulerjax.data.table import Table, read
+from eulerjax.estimators.base import Estimator
+from eulerjax.estimators.sample import Sample
+from eulerjax.fitting.parameters import Parameters, in_order
+from eulerjax.numerics.arrays import is_traced
+from eulerjax.numerics.tracing import Traced, trace
+
+Moments = Callable[[Any, Any], Any]
+
+
+class WholeSample(eqx.Module):
+    function: Moments
+
+    def __call__(self, params: PyTree, data: PyTree) -> Float[Array, "n m"]:
+        return self.function(params, data)
+
+
+def whole_sample(function: Moments) -> Moments:
+    """Mark a moment function as taking all the rows at once, as a recursive model must.
+
+    The function takes the parameters and the data, and returns a matrix with a row for each observation and
+    a column for each moment, or a dict of columns. It may return fewer rows than it is given; they are then
+    taken to be the last ones. Use it as a decorator.
+    """
+    if not callable(function):
+        raise TypeError(f"whole_sample takes a function of (params, data), not {function!r}.")
+    return function if isinstance(function, WholeSample) else WholeSample(function)
+
+
+@dataclass(frozen=True)
+class _Setting:
+    parameters: Parameters
+    structure: Any
+    whole: bool
+
+
+class _Named(eqx.Module):
+    values: Array
+    names: tuple[str, ...] = eqx.field(static=True)
+
+
+def bind(
+    moments: Moments, data: Any, parameters: Parameters, start: Float[Array, " k"], estimator: Estimator
+) -> tuple[Sample, Selection, tuple[str, ...]]:
+    """The sample with every parameter free, the rows that it uses, and a name for each moment."""
+    if not callable(moments):
+        raise TypeError(
+            f"The first argument must be a function of (params, row), not a {type(moments).__name__}. "
+            "The order is moments, data, start, estimator."
+        )
+    whole = isinstance(moments, WholeSample)
+    function = moments.function if isinstance(moments, WholeSample) else moments
+    table = read(data)
+    leaves, structure = jax.tree.flatten(table.arrays)
+    setting = _Setting(parameters, structure, whole)
+
+    def traced_for(rows: int) -> tuple[Traced, _Named]:
+        shapes = [jax.ShapeDtypeStruct(shape, np.float64) for shape in parameters.shapes]
+        shapes += [jax.ShapeDtypeStruct((rows,) * whole + leaf.shape[1:], leaf.dtype) for leaf in leaves]
+        return trace(function, _call, setting, shapes)
+
+    traced, output = traced_for(len(leaves[0]))
+    used = traced.program.reads[len(parameters.shapes) :]
+    selection = table.select(used, groups=estimator.group_columns, ordered=estimator.needs_order)
+    if whole and selection.nobs != len(leaves[0]):
+        traced, output = traced_for(selection.nobs)
+    *rows, size = output.values.shape
+    if not any(used):
+        raise ValueError(
+            f"The moment function reads nothing from its second argument, and returns shape {(*rows, size)}. "
+            + ("It must compute the moments from the data that it is given." if whole else _ONE_ROW)
+        )
+    nobs = rows[0] if whole else selection.nobs
+    if nobs > selection.nobs or nobs < 2:
+        raise ValueError(f"There are {nobs} row(s) of moments from {selection.nobs} of data; {_ROWS}")
+    _check_columns(function, table, used, selection)
+
+    kept = iter(selection.columns)
+    # A copy, so that later changes to the user's arrays cannot reach a finished fit.
+    columns = [jax.device_put(_own(next(kept))) if is_used else None for is_used in used]
+    groups = tuple(_last(codes, nobs) for codes in selection.groups)
+    sample = Sample(
+        traced, columns, groups, start, parameters.shapes, (True,) * len(start), whole, nobs, size
+    )
+    names = output.names or tuple(getattr(function, "moment_names", ()))
+    return sample, selection, names if len(names) == size else tuple(f"moment {i}" for i in range(size))
+
+
+_ROWS = "estimation needs at least two, and at most one for each observation."
+_ONE_ROW = (
+    "It must take one observation and return a vector of shape (moments,). To compute all rows at once, "
+    "wrap it in eulerjax.whole_sample."
+)
+
+
+def _own(column: Any) -> Any:
+    return column.copy() if isinstance(column, np.ndarray) else column
+
+
+def _last(codes: Any, count: int) -> Any:
+    if len(codes) == count or is_traced(codes):
+        return codes[-count:]
+    return np.unique(codes[-count:], return_inverse=True)[1].astype(np.int32)
+
+
+def _check_columns(function: Moments, table: Table, used: Sequence[bool], selection: Selection) -> None:
+    """Let a ready model inspect the columns that it reads."""
+    if hasattr(function, "moment_names") and hasattr(function, "check") and not is_traced(selection.columns):
+        names = [name for name, is_used in zip(table.names, used, strict=True) if is_used]
+        function.check(dict(zip(names, map(np.asarray, selection.columns), strict=True)))
+
+
+def _call(function: Moments, setting: _Setting, *arrays: Array) -> _Named:
+    count = len(setting.parameters.shapes)
+    params = setting.parameters.assemble(arrays[:count])
+    floats = [a.astype(float) if jnp.issubdtype(a.dtype, jnp.floating) else a for a in arrays[count:]]
+    row = setting.structure.unflatten(floats)
+    try:
+        output = function(params, row)
+    except (jax.errors.TracerBoolConversionError, jax.errors.TracerIntegerConversionError) as error:
+        raise TypeError(
+            "The moment function uses a Python `if`, `max`, `min` or loop on a parameter or on data. "
+            "Write jnp.where(condition, a, b), jnp.maximum or jnp.minimum, with jax.numpy as jnp."
+        ) from error
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            "The moment function hands a parameter or data to NumPy, math or float(), which cannot be "
+            "differentiated. Use jax.numpy throughout: jnp.exp for np.exp, jnp.array for np.array."
+        ) from error
+    except KeyError as error:
+        raise ValueError(_missing(error.args[0] if error.args else "", params, row)) from error
+    except AttributeError as error:
+        if isinstance(error.obj, dict) and error.name in error.obj:
+            raise TypeError(
+                f"The moment function gets dicts: write [{error.name!r}], not .{error.name}."
+            ) from error
+        raise
+    except IndexError as error:
+        if setting.whole or "many indices" not in str(error):
+            raise
+        shapes = jax.tree.map(jnp.shape, row)
+        raise ValueError(
+            f"The moment function indexes an axis that a row, of shape {shapes}, lacks. {_ONE_ROW}"
+        ) from error
+    return _as_moments(output, setting.whole, len(arrays[count]) if setting.whole else 0)
+
+
+def _missing(key: Hashable, params: PyTree, row: PyTree) -> str:
+    known = {
+        what: [str(k) for k in tree]
+        for what, tree in (("parameters", params), ("columns", row))
+        if isinstance(tree, Mapping)
+    }
+    close = difflib.get_close_matches(str(key), [k for keys in known.values() for k in keys], n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    if close == [str(key)]:
+        hint = " The parameters are its first argument and the row its second."
+    listed = "".join(f" The {what} are: {', '.join(keys[:30])}." for what, keys in known.items())
+    return f"The moment function asks for {key!r}, which is not there.{hint}{listed}"
+
+
+def _as_moments(output: Any, whole: bool, rows: int) -> _Named:
+    if output is None:
+        raise TypeError("The moment function returned None. Is its return statement missing?")
+    names: tuple[str, ...] = ()
+    if isinstance(output, Mapping | list | tuple):
+        parts = [_as_vector(part, whole, rows) for part in jax.tree.leaves(in_order(output))]
+        if isinstance(output, Mapping):
+            names = Parameters.read(jax.tree.map(lambda x: np.zeros(jnp.shape(x)[whole:]), in_order(output)))[
+                0
+            ].names
+        output = jnp.concatenate(parts, axis=-1) if parts else jnp.zeros((rows,) * whole + (0,))
+    return _Named(_as_vector(output, whole, rows), names)
+
+
+def _as_vector(output: Any, whole: bool, rows: int) -> Float[Array, "... m"]:
+    values = jnp.asarray(output)
+    if jnp.issubdtype(values.dtype, jnp.complexfloating):
+        raise TypeError("The moments are complex. Return their real and imaginary parts as separate moments.")
+    if whole and (values.ndim not in (1, 2) or (values.ndim == 2 and len(values) < values.shape[1] == rows)):
+        raise ValueError(
+            f"The whole-sample function returned shape {values.shape}, but it needs (observations, moments), "
+            f"with at most {rows} rows."
+        )
+    if not whole and values.ndim > 1:
+        raise ValueError(
+            f"The moment function returned a matrix of shape {values.shape} for one observation. {_ONE_ROW} "
+            "If the matrix holds one observation's moments, end with .ravel()."
+        )
+    return (values[..., None] if values.ndim == whole else values).astype(float)

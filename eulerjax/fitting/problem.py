@@ -1,0 +1,149 @@
+"""An estimation problem, and the one compiled function that solves it."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from eulerjax.estimators.base import Code, Estimator, Outcome, Root, Solution, Solver, first_fault
+from eulerjax.estimators.sample import Sample
+from eulerjax.estimators.status import Status
+from eulerjax.fitting.parameters import place
+from eulerjax.numerics.implicit import frozen, implicit_root, only_if, poison
+from eulerjax.numerics.linalg import diagonal
+from eulerjax.numerics.newton import Box
+
+# A search has run away if it ends a hundred times further off than the criterion at its start suggested.
+RUNAWAY = 1e4
+
+
+class Problem(eqx.Module):
+    """Everything that determines a fit. The start, and the fixed values, are `sample.base`."""
+
+    sample: Sample
+    estimator: Estimator
+    bounds: Float[Array, "2 all"] | None
+    max_steps: Int[Array, ""]
+
+    def replace(self, **changes: Any) -> "Problem":
+        return dataclasses.replace(self, **changes)
+
+    def starting(self, base: Float[Array, " all"]) -> "Problem":
+        return self.replace(sample=self.sample.replace(base=base))
+
+    def fixing(self, positions: Sequence[int], values: Float[Array, " r"]) -> "Problem":
+        """The same problem with these parameters held as well."""
+        free = tuple(is_free and i not in positions for i, is_free in enumerate(self.sample.free))
+        return self.replace(
+            sample=self.sample.replace(base=place(self.sample.base, positions, values), free=free)
+        )
+
+    @property
+    def box(self) -> Box:
+        return None if self.bounds is None else (*self.sample.select(self.bounds),)  # type: ignore[return-value]
+
+
+class Answer(NamedTuple):
+    """A solved problem, over all the parameters. After a failure only the `last` values are numbers."""
+
+    estimate: Float[Array, " all"]
+    outcome: Outcome
+    code: Code
+    solution: Solution
+    last: Float[Array, " all"]
+    last_stat: Float[Array, ""]
+
+
+@eqx.filter_custom_jvp
+def _solve(problem: Problem) -> Answer:
+    sample, box = problem.sample, problem.box
+    start = sample.select(jnp.asarray(sample.base))
+    solver = Solver(box, problem.max_steps)
+    solution = problem.estimator.search(sample, start if box is None else jnp.clip(start, *box), solver)
+    outcome = problem.estimator.summarise(solution.root, sample)
+    return _answer(problem, solution, outcome, _verdict(problem, solution, outcome))
+
+
+@_solve.def_jvp
+def _solve_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Answer, PyTree]:
+    """Differentiate the first-order conditions, not the search."""
+    found = solve(frozen(primals[0]))
+    ok = found.code == 0
+
+    def follow(problem: Problem) -> Answer:
+        root = implicit_root(found.solution.root, (problem, found.solution.root), equations=_conditions)
+        outcome = problem.estimator.summarise(root, problem.sample)
+        return _answer(problem, found.solution._replace(root=root), outcome, found.code)
+
+    _, moved = eqx.filter_jvp(follow, primals, jax.tree.map(lambda t: only_if(ok, t), tangents))
+    taint = sum(jnp.sum(poison(~ok, t)) for t in jax.tree.leaves(tangents))
+    moved = jax.tree.map(lambda t: only_if(ok, t) + poison(~ok, jnp.broadcast_to(taint, t.shape)), moved)
+    # The primal is differentiated in its turn by a derivative of higher order.
+    return _solve(*primals), moved
+
+
+solve = eqx.filter_jit(_solve)
+
+
+def _walls(problem: Problem, root: Root) -> tuple[Root, Root]:
+    """The bounds on each entry of the root."""
+    assert problem.box is not None
+    spare = len(root) - problem.estimator.stages * problem.sample.nfree
+    return tuple(  # type: ignore[return-value]
+        jnp.concatenate([jnp.tile(side, problem.estimator.stages), jnp.full(spare, far)])
+        for side, far in zip(problem.box, (-np.inf, np.inf), strict=True)
+    )
+
+
+def _conditions(root: Root, inputs: tuple[Problem, Root]) -> Root:
+    """The estimator's equations, except that a parameter on a bound stays there."""
+    problem, found = inputs
+    equations = problem.estimator.equations(root, problem.sample)
+    if problem.box is None:
+        return equations
+    low, high = _walls(problem, root)
+    return jnp.where(found <= low, root - low, jnp.where(found >= high, root - high, equations))
+
+
+def _verdict(problem: Problem, solution: Solution, outcome: Outcome) -> Code:
+    sample, code = problem.sample, solution.code
+    rootless = False
+    if sample.size == sample.nfree:
+        theta, (means, jacobian, s, _) = solution.root[: sample.nfree], outcome.evidence
+        rounding = (1e-11 * jnp.abs(jacobian) @ jnp.abs(theta)) ** 2
+        rootless = jnp.any(means**2 > 1e-6 * diagonal(s) / sample.nobs + rounding)
+        if problem.box is not None:
+            rootless &= jnp.all((problem.box[0] < theta) & (theta < problem.box[1]))
+    stat = next(iter(outcome.tests.values())).stat
+    finite = jnp.isfinite(stat + jnp.sum(outcome.cov))
+    return first_fault(
+        ((code == Status.NOT_FINITE) | (code == Status.OUTSIDE_HULL), code),
+        (
+            (solution.travel > RUNAWAY) & ((code != 0) | (outcome.code != 0)) & (solution.steps > 10),
+            Status.DIVERGED,
+        ),
+        (code > Status.NOT_CONVERGED, code),
+        ((outcome.code != 0) & ((code == 0) | (outcome.code != Status.OUTSIDE_HULL)), outcome.code),
+        ((code != 0) | ~finite, Status.NOT_CONVERGED),
+        (rootless, Status.NO_ROOT),
+    )
+
+
+def _answer(problem: Problem, solution: Solution, outcome: Outcome, code: Code) -> Answer:
+    sample = problem.sample
+    last = sample.complete(solution.root[: sample.nfree])
+    cov = outcome.cov
+    if not all(sample.free):
+        cov = jnp.zeros((len(last),) * 2).at[np.ix_(sample.positions, sample.positions)].set(cov)
+    estimate, cov, tests, details, weights = jax.tree.map(
+        lambda x: jnp.where(code == 0, x, jnp.nan),
+        (last, cov, outcome.tests, outcome.details, outcome.weights),
+    )
+    stat = next(iter(outcome.tests.values())).stat
+    outcome = outcome._replace(cov=cov, tests=tests, details=details, weights=weights)
+    return Answer(estimate, outcome, code, solution, last, stat)

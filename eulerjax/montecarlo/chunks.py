@@ -1,0 +1,94 @@
+"""An experiment compiled into a function that runs a range of replications on one device."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree, Shaped
+
+from eulerjax.fitting.parameters import in_order
+from eulerjax.fitting.result import Fit, without_sample
+from eulerjax.numerics.arrays import is_traced
+from eulerjax.numerics.tracing import Traced, trace
+
+Experiment = Callable[[PRNGKeyArray], PyTree]
+Leaves = list[Shaped[np.ndarray, "reps ..."]]
+
+
+@dataclass(frozen=True)
+class Runner:
+    """A traced experiment, with the structure and the shapes of one replication's results."""
+
+    traced: Traced
+    structure: Any
+    shapes: list[jax.ShapeDtypeStruct]
+
+    @classmethod
+    def of(cls, experiment: Experiment) -> "Runner":
+        traced, output = trace(experiment, _replicate, None, [jax.ShapeDtypeStruct((), np.uint32)] * 3)
+        if is_traced(traced):
+            raise TypeError(
+                "monte_carlo cannot run under jit, vmap or grad. There, use jax.vmap(experiment)(keys)."
+            )
+        return cls(traced, output.structure, output.leaves)
+
+    @property
+    def result_bytes(self) -> int:
+        return sum(math.prod(shape.shape) * shape.dtype.itemsize for shape in self.shapes)
+
+    def run(self, seed: int, first: int, count: int, capacity: int, block: int, device: Any) -> Leaves:
+        """Replications `first` onwards. Only `capacity` and `block` are compiled in, not the count."""
+        span = np.array([seed >> 32, seed & 0xFFFFFFFF, first, count], np.uint32)
+        leaves = _chunk(*jax.device_put((self.traced, span), device), capacity, block)
+        return [np.asarray(leaf)[:count] for leaf in leaves]
+
+
+class _Flat(eqx.Module):
+    leaves: list[Any]
+    structure: Any = eqx.field(static=True)
+
+
+def _replicate(experiment: Experiment, _: None, high: Array, low: Array, number: Array) -> _Flat:
+    # The generator is named, so that no setting of JAX's changes a replication.
+    key = jax.random.wrap_key_data(jnp.stack([high, low]), impl="threefry2x32")
+    output = experiment(jax.random.fold_in(key, number))
+    output = jax.tree.map(
+        lambda node: without_sample(node) if isinstance(node, Fit) else node,
+        in_order(output),
+        is_leaf=lambda node: isinstance(node, Fit),
+    )
+    found, structure = jax.tree.flatten_with_path(in_order(output))
+    if not found:
+        raise ValueError("The experiment returned no results. Is its return statement missing?")
+    for path, leaf in found:
+        if not eqx.is_array_like(leaf) or jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.extended):
+            raise TypeError(
+                "An experiment returns fits, tests, numbers and arrays, but its "
+                f"result{jax.tree_util.keystr(path)} is a {type(leaf).__name__}. For a key, use jax.random.key_data."
+            )
+    return _Flat([jnp.asarray(leaf) for _, leaf in found], structure)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _chunk(traced: Traced, span: Int[Array, "4"], capacity: int, block: int) -> list[Array]:
+    high, low, first, count = span
+
+    def run_block(index: Array) -> list[Array]:
+        numbers = first + (index * block).astype(np.uint32) + jnp.arange(block, dtype=np.uint32)
+        if block == 1:
+            return [leaf[None] for leaf in traced(high, low, numbers[0])]
+        return jax.vmap(traced, (None, None, 0))(high, low, numbers)
+
+    def store(index: Array, buffers: list[Array]) -> list[Array]:
+        update = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * block, axis=0)
+        return list(map(update, buffers, run_block(index)))
+
+    outputs = [v.aval for v in traced.program.jaxpr.outvars]
+    buffers = [jnp.zeros((capacity, *aval.shape), aval.dtype) for aval in outputs]  # type: ignore[attr-defined]
+    return jax.lax.fori_loop(0, (count.astype(int) + block - 1) // block, store, buffers)

@@ -1,0 +1,204 @@
+"""The one solver loop: Newton's method in a trust region, within a box.
+
+Lengths are measured in the problem's own metric, so nothing here depends on units.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from eulerjax.numerics.linalg import diagonal, dot, solve
+
+# Converged: the squared Newton decrement is below this. The step is then taken, which squares the error.
+TOLERANCE = 1e-10
+# Multiples of the metric added to the Hessian, tried in turn; the metric alone comes last.
+_DAMPING = np.array([0.0, 1e-4, 1e-3, 1e-2, 0.1, 0.4, 1.5])
+
+Scalar = Float[Array, ""]
+Vector = Float[Array, " k"]
+Matrix = Float[Array, "k k"]
+Box = tuple[Vector, Vector] | None
+
+
+class Local(NamedTuple):
+    """A quadratic model of a non-negative objective at one point.
+
+    The objective may change on arrival, as when weights are updated: `arrival` is then the value
+    of the objective that led here, and the rest describes the new one.
+    """
+
+    value: Scalar
+    gradient: Vector
+    hessian: Matrix
+    metric: Matrix  # positive semi-definite stand-in for the Hessian
+    memory: PyTree = None  # handed to the next expansion, if this point is accepted
+    fault: Int[Array, ""] | int = 0  # nonzero if the point is unusable
+    halt: Int[Array, ""] | int = 0  # nonzero to stop here
+    arrival: Scalar | None = None
+    precision: Matrix | None = None  # measures steps for the convergence test; the metric if None
+    residual: Scalar | float = 0.0  # added to the squared decrement, for unfinished inner work
+    slack: Scalar | float = 0.0  # how far the next value may rise
+
+
+class Search(NamedTuple):
+    x: Vector
+    converged: Bool[Array, ""]
+    code: Int[Array, ""]  # the fault at the start, or the halt, or 0
+    finite: Bool[Array, ""]  # whether any point was usable
+    steps: Int[Array, ""]
+    decrement: Scalar
+    travel: Scalar  # squared distance from the start, relative to what its value foretold
+    memory: PyTree
+
+
+class _State(NamedTuple):
+    x: Vector
+    local: Local
+    trial: Vector
+    radius: Scalar
+    decrement: Scalar
+    yardstick: Matrix
+    steps: Int[Array, ""]
+    code: Int[Array, ""]
+    done: Bool[Array, ""]
+
+
+def held_by(box: Box, x: Vector, push: Vector) -> Bool[Array, " k"]:
+    """The coordinates that sit on a bound while `push` points out of the box."""
+    if box is None:
+        return jnp.zeros(x.shape, bool)
+    return ((x <= box[0]) & (push < 0)) | ((x >= box[1]) & (push > 0))
+
+
+def restricted(a: Matrix, held: Bool[Array, " k"]) -> Matrix:
+    """`a` with the held coordinates cut loose from the others."""
+    return jnp.where(held | held[:, None], jnp.eye(len(a)), a)
+
+
+def _length(step: Vector, metric: Matrix) -> Scalar:
+    return jnp.sqrt(jnp.abs(jnp.sum(step[:, None] * metric * step)))
+
+
+def remaining(x: Vector, gradient: Vector, metric: Matrix, box: Box) -> Scalar:
+    """The squared length of the Gauss-Newton step: a cheap measure of the distance still to go."""
+    held = held_by(box, x, -gradient) | (diagonal(metric) == 0)
+    gradient = jnp.where(held, 0.0, gradient)
+    step, _ = solve(restricted(metric * (1 + 1e-11 * np.eye(len(x))), held), gradient[:, None])
+    return dot(step[:, 0], gradient)
+
+
+def _steps(local: Local, held: Bool[Array, " k"], radius: Scalar) -> tuple[Vector, Vector]:
+    """Newton's step (NaN without positive curvature), and the least damped step within the radius."""
+    k = len(held)
+    # The extra diagonal only steers across a flat direction; it never enters a certified step.
+    metric = local.metric * (1 + 1e-11 * np.eye(k))
+    last = np.arange(len(_DAMPING) + 1) == len(_DAMPING)
+    ladder = (
+        jnp.where(last[:, None, None], 0.0, local.hessian) + np.append(_DAMPING, 1)[:, None, None] * metric
+    )
+    descent = jnp.where(held, 0.0, -local.gradient)[:, None]
+    steps, positive = jax.vmap(lambda a: solve(restricted(a, held), descent))(ladder)
+    steps = steps[..., 0]
+    lengths = jax.vmap(_length, (0, None))(steps, metric)
+    rung = np.arange(len(last))
+    chosen = rung == jnp.min(jnp.where(positive & (lengths <= radius), rung, rung[-1]))
+    shrink = jnp.where(lengths > radius, radius / lengths, 1.0)
+    step = jnp.sum(jnp.where(chosen[:, None], shrink[:, None] * steps, 0.0), axis=0)
+    return jnp.where(positive[0], steps[0], jnp.nan), step
+
+
+def _propose(x: Vector, local: Local, radius: Scalar, box: Box) -> tuple[Vector, Scalar]:
+    """The next point to try, and the squared Newton decrement at `x`."""
+    held = held_by(box, x, -local.gradient) | (diagonal(local.metric) == 0)
+    newton, step = _steps(local, held, radius)
+    precision, exchange = local.metric, 1.0
+    if local.precision is not None:
+        precision = local.precision
+        exchange = jnp.nan_to_num(jnp.nanmin(diagonal(precision) / diagonal(local.metric), initial=1e300))
+    # The first term stays large on a criterion that flattens out, the second where the metric vanishes.
+    decrement = jnp.maximum(_length(newton, precision) ** 2, -exchange * dot(local.gradient, newton))
+    decrement = jnp.where(jnp.isnan(decrement), jnp.inf, decrement) + local.residual
+    if box is None:
+        return x + jnp.where(decrement <= TOLERANCE, newton, step), decrement
+
+    _, step = _steps(local, held | held_by(box, x, step), radius)
+    step = jnp.where(held_by(box, x, step), 0.0, step)
+    wall = jnp.where(step > 0, box[1], box[0])
+    room = jnp.where(step == 0, jnp.inf, (wall - x) / step)
+    share = jnp.min(room, initial=1.0)
+    trial = jnp.where(room <= share, wall, x + share * step)
+    return jnp.clip(jnp.where(decrement <= TOLERANCE, x + newton, trial), *box), decrement
+
+
+def minimise(
+    expand: Callable[[Vector, PyTree], Local],
+    start: Vector,
+    memory: PyTree,
+    box: Box,
+    max_steps: int | Int[Array, ""],
+) -> Search:
+    """Minimise locally from `start`. `expand(x, memory)` is traced once and called once a step."""
+
+    def advance(state: _State) -> _State:
+        old, first = state.local, state.steps < 0
+        new = expand(state.trial, old.memory)
+        arrival = new.value if new.arrival is None else new.arrival
+        finite = jnp.isfinite(new.value + jnp.sum(new.gradient + new.hessian + new.metric))
+        step = state.trial - state.x
+        slope = dot(old.gradient, step)
+        # Close to the solution, rounding in the value can hide a true decrease.
+        noise = old.slack + jnp.where(state.decrement < 1e-4, 1e-5, 1e-14) * old.value
+        accept = finite & (new.fault == 0) & (first | (arrival <= old.value + 1e-4 * slope + noise))
+
+        length = _length(step, old.metric)
+        reach = 2 * jnp.sqrt(2 * jnp.abs(new.value))
+        grown = jnp.where(arrival <= old.value + slope / 4 + noise, 3 * length, 0.0)
+        changed = first | (arrival != new.value)
+        radius = jnp.where(changed, jnp.maximum(reach, grown), jnp.maximum(state.radius, grown))
+        radius = jnp.where(accept, radius, length / 4)
+
+        kept = _kept(new)
+        x, local = jax.tree.map(
+            lambda a, b: jnp.where(accept | first, a, b), (state.trial, kept), (state.x, old)
+        )
+        trial, decrement = _propose(x, local, radius, box)
+        lost = first & ~accept
+        decrement = jnp.where(lost, jnp.nan, decrement)
+        precision = local.metric if local.precision is None else local.precision
+        stalled = ~(_length(trial - x, precision) > 1e-11) & ~(accept & (decrement < jnp.inf))
+        code = jnp.where(lost, new.fault, local.halt).astype(jnp.int32)
+        steps = state.steps + 1
+        done = lost | stalled | (code != 0) | (decrement <= TOLERANCE) | (steps >= max_steps)
+        yardstick = jnp.where(first, new.metric / (1 + 2 * jnp.abs(new.value)), state.yardstick)
+        return _State(x, local, trial, radius, decrement, yardstick, steps, code, done)
+
+    # Tracing `expand` through jit lets the shape query and the loop share one trace.
+    expand = jax.jit(expand, inline=True)
+    memory = jax.tree.map(lambda m: jnp.asarray(m, jnp.result_type(m)), memory)
+    shapes = jax.eval_shape(lambda: _kept(expand(start, memory)))
+    blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)._replace(memory=memory)
+    zero, count = jnp.zeros(()), jnp.zeros((), jnp.int32)
+    state = _State(start, blank, start, zero, zero, blank.metric, count - 1, count, jnp.zeros((), bool))
+    state = jax.lax.while_loop(lambda s: ~s.done, advance, state)
+
+    converged = state.decrement <= TOLERANCE
+    x = jnp.where(converged, state.trial, state.x)
+    return Search(
+        x=x,
+        converged=converged,
+        code=jnp.where(converged, 0, state.code),
+        finite=~jnp.isnan(state.decrement),
+        steps=state.steps,
+        decrement=jnp.sqrt(state.decrement),
+        travel=_length(x - start, state.yardstick) ** 2,
+        memory=state.local.memory,
+    )
+
+
+def _kept(local: Local) -> Local:
+    """The part of an expansion that later steps need."""
+    return local._replace(arrival=None, fault=None)  # type: ignore[arg-type]
