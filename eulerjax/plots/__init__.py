@@ -1,0 +1,9 @@
+"""Plots of fits and studies. Each draws on `ax`, or on a new figure, and returns its axes.
+
+matplotlib is imported when a plot is drawn.
+"""
+
+from eulerjax.plots._pvalues import pvalue_discrepancy, pvalues, size_power
+from eulerjax.plots._weights import weights
+
+__all__ = ["pvalue_discrepancy", "pvalues", "size_power", "weights"]
