@@ -236,7 +236,7 @@ class AbstractGEL(Estimator):
 
 def _interior(inner: Tilting, f: Moments) -> Bool[Array, ""]:
     """With zero on the edge of the hull the gradient vanishes, yet each step still slashes some weights."""
-    return jnp.max(jnp.abs(combine(inner.step, f) * inner.bends) - jnp.abs(inner.weights) / 2) <= 0
+    return total(1.0 * (jnp.abs(combine(inner.step, f) * inner.bends) > jnp.abs(inner.weights) / 2)) == 0
 
 
 class KLIC(AbstractGEL):

@@ -167,20 +167,23 @@ class TwoStep(AbstractGMM):
         return super().check(sample)
 
     def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
-        def step(carry: tuple[Theta, Square], _: None) -> tuple[tuple[Theta, Square], Solution]:
-            theta, root = carry
-            found = Solution.of(solver.minimise(lambda t, _: fixed_weight(sample, t, root), theta, None))
+        def step(state: tuple[Array, Square, Theta, Solution]) -> tuple[Array, Square, Theta, Solution]:
+            count, root, _, past = state
+            found = Solution.of(solver.minimise(lambda t, _: fixed_weight(sample, t, root), past.root, None))
             f = sample.values(found.root)
-            root, regular = whiten(self.covariance.matrix(f, sample.groups), mean(f))
-            code = first_fault((found.code != 0, found.code), (~regular, Status.SINGULAR_COVARIANCE))
-            return (found.root, root), found._replace(code=code)
+            fresh, regular = whiten(self.covariance.matrix(f, sample.groups), mean(f))
+            found = found._replace(
+                code=first_fault((found.code != 0, found.code), (~regular, Status.SINGULAR_COVARIANCE)),
+                steps=past.steps + found.steps,
+                travel=jnp.maximum(past.travel, found.travel),
+            )
+            return count + 1, fresh, past.root, found
 
-        # A scan compiles the solver once for both steps.
-        _, both = jax.lax.scan(step, (start, weight_root(self.first_weight, sample)), length=2)
-        failed = both.code[0] != 0
-        last = jax.tree.map(lambda x: jnp.where(failed, x[0], x[1]), both)
-        root = jnp.concatenate([last.root, both.root[0]])
-        return last._replace(root=root, steps=jnp.sum(both.steps), travel=jnp.max(both.travel))
+        # A loop compiles the solver once for both steps.
+        none, zero = jnp.zeros((), jnp.int32), jnp.zeros(())
+        state = (none, weight_root(self.first_weight, sample), start, Solution(start, none, none, zero, zero))
+        _, _, first, last = jax.lax.while_loop(lambda s: (s[0] < 2) & (s[3].code == 0), step, state)
+        return last._replace(root=jnp.concatenate([last.root, first]))
 
     def equations(self, root: Root, sample: Sample) -> Root:
         theta, first = jnp.split(root, 2)

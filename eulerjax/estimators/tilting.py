@@ -91,7 +91,7 @@ def solve_tilting(index: float, f: Float[Array, "m n"], guess: Multipliers, tole
         scale = now.level if index == 0 else mean(now.weights)
         solved = accept & (n * dot(now.residual, now.residual) <= tolerance * scale)
         # Every weight below one means λ'f < 0 in every row: a plane between the moments and zero.
-        separated = accept & (jnp.max(now.weights) < 1) if index <= 0 else False
+        separated = accept & (total(1.0 * (now.weights >= 1)) == 0) if index <= 0 else False
         abandon = ~solved & (separated | (state.count >= _MAX_STEPS))
         retreat = jnp.where(state.count == 0, 0.0, (state.best + state.trial) / 2)
         return _State(

@@ -14,6 +14,7 @@ from eulerjax.estimators.base import Code, Estimator, Outcome, Root, Solution, S
 from eulerjax.estimators.sample import Sample
 from eulerjax.estimators.status import Status
 from eulerjax.fitting.parameters import place
+from eulerjax.numerics.fusion import fused_jit
 from eulerjax.numerics.implicit import frozen, implicit_root, only_if, poison
 from eulerjax.numerics.linalg import diagonal
 from eulerjax.numerics.newton import Box
@@ -87,7 +88,9 @@ def _solve_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Answe
     return _solve(*primals), moved
 
 
-solve = eqx.filter_jit(_solve)
+@fused_jit
+def solve(problem: Problem) -> Answer:
+    return _solve(problem)
 
 
 def _walls(problem: Problem, root: Root) -> tuple[Root, Root]:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree, Shaped
 from eulerjax.fitting.parameters import in_order
 from eulerjax.fitting.result import Fit, without_sample
 from eulerjax.numerics.arrays import is_traced
+from eulerjax.numerics.fusion import fused_jit
 from eulerjax.numerics.tracing import Traced, trace
 
 Experiment = Callable[[PRNGKeyArray], PyTree]
@@ -75,7 +76,7 @@ def _replicate(experiment: Experiment, _: None, high: Array, low: Array, number:
     return _Flat([jnp.asarray(leaf) for _, leaf in found], structure)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@fused_jit
 def _chunk(traced: Traced, span: Int[Array, "4"], capacity: int, block: int) -> list[Array]:
     high, low, first, count = span
 

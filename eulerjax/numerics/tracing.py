@@ -116,19 +116,19 @@ def _structure(jaxpr: core.Jaxpr) -> Hashable:
 
     steps = []
     for i, eqn in enumerate(jaxpr.eqns):
-        params = tuple((name, _parameter(p)) for name, p in eqn.params.items())
+        params = tuple((name, parameter_key(p)) for name, p in eqn.params.items())
         steps.append((eqn.primitive, params, tuple(map(atom, eqn.invars))))
         origin.update({v: (i, j) for j, v in enumerate(eqn.outvars)})
     inputs = tuple(tuple(v.aval for v in group) for group in (jaxpr.constvars, jaxpr.invars))
     return inputs, tuple(steps), tuple(map(atom, jaxpr.outvars))
 
 
-def _parameter(value: Any) -> Hashable:
+def parameter_key(value: Any) -> Hashable:
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
         constants = tuple(map(Same, getattr(value, "consts", ())))
         return _structure(getattr(value, "jaxpr", value)), constants
     if isinstance(value, tuple | list):
-        return tuple(map(_parameter, value))
+        return tuple(map(parameter_key, value))
     try:
         hash(value)
     except TypeError:
