@@ -42,11 +42,8 @@ def test_tolerances():
 
 @pytest.fixture(scope="module")
 def report():
-    """The whole report, with two real studies standing in for all, since each one compiles."""
-    studies = {
-        name: ej.monte_carlo(simulation.experiment("iid", name, 0, 250), 2000, 0, progress=False)
-        for name in ("KLIC", "GMM")
-    }
+    """The whole report, with one real experiment standing in for all, since each one compiles."""
+    studies = {key[1]: study for key, study in simulation.studies("iid", 250, [0], 2000, 0).items()}
     null = {(design, *key): studies[key[0]] for design, rows in paper.ESTIMATORS.items() for key in rows}
     alternative = {key: study for key, study in null.items() if key[0] == "dependent"}
     with pytest.MonkeyPatch.context() as patch:

@@ -1,5 +1,6 @@
 """The paper's section 4, on the bundled US series. Its own data vintages are not to be had."""
 
+import math
 from typing import TYPE_CHECKING
 
 import eulerjax as ej
@@ -23,7 +24,7 @@ def cara() -> tuple[Table, "ej.Fit"]:
         model = ej.models.CARA("dc", _INSTRUMENTS[instruments])
         window = paper.CARA_WINDOW[instruments]
         method = estimator(name, window, len(model.moment_names))
-        fit = ej.fit(model, data, {"alpha": 100.0}, method, throw=False)
+        fit = _best(model, data, [{"alpha": alpha} for alpha in (25.0, 50.0, 100.0, 200.0, 400.0)], method)
         row = f"{name} K={window} z=({instruments})"
         cells += _cells(row, fit, {"alpha": 2}, printed, _LATER)
     notes = (
@@ -37,18 +38,24 @@ def cara() -> tuple[Table, "ej.Fit"]:
 def bonds() -> Table:
     """Table 5."""
     data, cells = bond_data(), []
+    # Each alpha starts with the theta that prices the one-period bond on average.
+    starts = [
+        {"theta": (data["R1"] * data["cg_lead1"] ** -alpha / data["infl_lead1"]).mean() - 1, "alpha": alpha}
+        for alpha in map(float, range(-20, 21, 2))
+    ]
     for (yields, name), printed in paper.BONDS.items():
         leads = range(1, len(yields.split(", ")) + 1)
         growth, inflation = ([f"{column}_lead{i}" for i in leads] for column in ("cg", "infl"))
         model = ej.models.NominalBonds(growth, inflation, yields.split(", "), ["cg", "infl"])
         method = estimator(name, paper.BONDS_WINDOW, len(model.moment_names))
-        fit = ej.fit(model, data, model.start, method, throw=False)
+        fit = _best(model, data, starts, method)
         row = f"{name} K={paper.BONDS_WINDOW} ({yields})"
         cells += _cells(row, fit, {"theta": 4, "alpha": 4}, printed, _ELSEWHERE)
     notes = (
         "Not comparable: the paper uses Canadian series, and these are quarterly averages of the 2022 "
-        "vintage of US monthly ones, with three- and six-month bills. Each search starts at theta = 0 and "
-        "alpha = 1 and gives a local optimum. K is the paper's. The test is J for GMM and JK for KLIC.",
+        "vintage of US monthly ones, with three- and six-month bills. KLIC has several local optima here; "
+        "each row is the best from starts with alpha between -20 and 20. K is the paper's. The test is J "
+        "for GMM and JK for KLIC.",
     )
     return Table("KLIC Table 5", "Relative risk aversion and nominal bonds, 1974Q1 to 1999Q4", cells, notes)
 
@@ -70,6 +77,17 @@ def bond_data() -> "pd.DataFrame":
         R2=(1 + levels["tb6ms"] / 200) ** 0.5,
     )
     return ej.with_lags(quarterly, ["cg", "infl"], lags=0, leads=2).loc["1974Q1":"1999Q4"]
+
+
+def _best(
+    model: ej.models.AbstractModel,
+    data: "pd.DataFrame",
+    starts: list[dict[str, float]],
+    method: "ej.KLIC | ej.Iterated",
+) -> "ej.Fit":
+    """The converged fit with the smallest statistic, or a failed one if none converges."""
+    fits = [ej.fit(model, data, start, method, throw=False) for start in starts]
+    return min(fits, key=lambda fit: float(fit.last_stat) if fit.converged else math.inf)
 
 
 def _cells(

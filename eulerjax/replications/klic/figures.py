@@ -4,11 +4,13 @@ from typing import TYPE_CHECKING
 
 import eulerjax as ej
 from eulerjax import plots
-from eulerjax.replications.klic.simulation import POWER_LENGTHS, POWER_WINDOWS, Studies
+from eulerjax.replications.klic.simulation import POWER_LENGTHS, Studies
 from eulerjax.report.cells import Figure
 
 if TYPE_CHECKING:
     import matplotlib.figure
+
+_WINDOWS = (0, 6)
 
 
 def simulated(null: Studies, alternative: Studies) -> list[Figure]:
@@ -54,7 +56,7 @@ def _tests(studies: Studies, design: str, length: int) -> dict[str, "ej.Hypothes
     return {
         f"{test}, K={window}": studies[design, name, window, length].results.tests[test]
         for name, test in (("GMM", "J"), ("KLIC", "JK"))
-        for window in POWER_WINDOWS
+        for window in _WINDOWS
     }
 
 

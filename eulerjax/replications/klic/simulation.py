@@ -2,7 +2,7 @@
 
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from eulerjax.economies import LognormalGrowth
 from eulerjax.replications.klic import paper
 
 ALPHA = 3.0
-POWER_LENGTHS, POWER_WINDOWS = (250, 500), (0, 6)
+POWER_LENGTHS = (250, 500)
 
 Key = tuple[str, str, int, int]  # design, estimator, K, T
 Studies = dict[Key, "ej.Study"]  # Each study's result is one stacked fit.
@@ -26,14 +26,11 @@ def run(reps: int, seed: int) -> tuple[Studies, Studies]:
     alternative: Studies = {}
     for length in paper.LENGTHS:
         print(f"Simulating samples of {length}", file=sys.stderr, flush=True)
-        for window in paper.WINDOWS:
-            for name in ("KLIC", "GMM"):
-                for design in paper.RHO:
-                    key = (design, name, window, length)
-                    null[key] = ej.monte_carlo(experiment(*key), reps, seed, progress=False)
-                    if design == "dependent" and length in POWER_LENGTHS and window in POWER_WINDOWS:
-                        false = experiment(*key, misspecification=1.0)
-                        alternative[key] = ej.monte_carlo(false, reps, seed, progress=False)
+        for design in paper.RHO:
+            null |= studies(design, length, paper.WINDOWS, reps, seed)
+        if length in POWER_LENGTHS:
+            # Every window again, since that code is already compiled.
+            alternative |= studies("dependent", length, paper.WINDOWS, reps, seed, misspecification=1.0)
     return null, alternative
 
 
@@ -44,13 +41,19 @@ def estimator(name: str, window: int, moments: int) -> "ej.KLIC | ej.Iterated":
     return ej.Iterated(ej.HAC(lags=window, center=False), first_weight=np.eye(moments))
 
 
-def experiment(
-    design: str, name: str, window: int, length: int, misspecification: float = 0.0
-) -> Callable[[PRNGKeyArray], "ej.Fit"]:
-    """One replication: a sample and its fit."""
+def studies(
+    design: str, length: int, windows: Sequence[int], reps: int, seed: int, misspecification: float = 0.0
+) -> Studies:
+    """Both estimators with each window. One experiment holds them all, so that each sample is drawn once."""
     economy, draw = _laboratory(design, length, misspecification)
-    method = estimator(name, window, moments=2)
-    return lambda key: ej.fit(economy.moments, draw(key), {"alpha": ALPHA}, method)
+    methods = {(name, k): estimator(name, k, moments=2) for k in windows for name in ("KLIC", "GMM")}
+
+    def experiment(key: PRNGKeyArray) -> dict[tuple[str, int], "ej.Fit"]:
+        sample = draw(key)
+        return {which: ej.fit(economy.moments, sample, {"alpha": ALPHA}, m) for which, m in methods.items()}
+
+    results = ej.monte_carlo(experiment, reps, seed, progress=False).results
+    return {(design, *which, length): ej.Study(fits, reps, seed) for which, fits in results.items()}
 
 
 @functools.cache
@@ -68,7 +71,7 @@ def starts_inside_hull(which: Key, reps: int, seed: int) -> Bool[np.ndarray, " r
 def _laboratory(
     design: str, length: int, misspecification: float = 0.0
 ) -> tuple[LognormalGrowth, Callable[[PRNGKeyArray], dict[str, Array]]]:
-    """The economy and its sampler. Estimators see the same samples; designs and lengths are independent."""
+    """The economy and its sampler. Designs and lengths have independent samples."""
     economy = LognormalGrowth(paper.RHO[design], alpha=ALPHA, misspecification=misspecification)
     # An array, so that the designs share compiled code.
     stream = jnp.asarray(len(paper.RHO) * length + list(paper.RHO).index(design))
