@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -93,6 +94,10 @@ def test_a_result_may_have_its_own_truth(null):
     table = summarize({"a": fit, "b": fit}, {"mu": 0.0, "b": {"mu": 1.0}})
     bias = table.xs("bias", level="statistic")["value"]
     assert bias["a", "mu"] - bias["b", "mu"] == pytest.approx(1)
+
+
+def test_a_series_of_true_values_is_read_by_name(null):
+    assert_near(null.summary(pd.Series({"held": 1.0, "mu": 0.0})), ("fit", "mu", "bias"), 0)
 
 
 def test_a_study_where_everything_failed_still_has_a_summary(null):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
+from eulerjax.data.columns import is_a
 from eulerjax.estimators.hypothesis import HypothesisTest
 from eulerjax.fitting.result import Fit
 from eulerjax.montecarlo.outcomes import Outcome, numbers
@@ -18,6 +19,7 @@ def true_values(found: list[Outcome], truth: PyTree) -> list[np.ndarray]:
     A name serves every fit that has such a parameter and every array stored under it. The name of a
     result gives that result values of its own. A name that nothing uses is an error.
     """
+    truth = _by_name(truth)
     if truth is not None and not isinstance(truth, Mapping):
         targets = [o for o in found if isinstance(o.value, Fit)] or [o for o in found if _is_number(o)]
         if not targets or (len(targets) > 1 and not isinstance(targets[0].value, Fit)):
@@ -28,6 +30,13 @@ def true_values(found: list[Outcome], truth: PyTree) -> list[np.ndarray]:
     if unknown := [name for name in given if name not in usable]:
         raise ValueError(f"truth names {unknown[0]!r}, which the results lack. They have {_known(found)}.")
     return [_values(outcome, given) for outcome in found]
+
+
+def _by_name(truth: Any) -> Any:
+    """A labelled Series as a dict, so that its order does not matter."""
+    if is_a(truth, "pandas", "Series") and truth.index.dtype.kind != "i":
+        return truth.to_dict()
+    return {name: _by_name(value) for name, value in truth.items()} if isinstance(truth, Mapping) else truth
 
 
 def _is_number(outcome: Outcome) -> bool:
