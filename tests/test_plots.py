@@ -86,5 +86,5 @@ def test_weights_stand_at_the_middle_of_their_windows(ax):
 
 
 def test_importing_the_package_does_not_import_matplotlib():
-    code = "import sys, eulerjax.plots; sys.exit('matplotlib' in sys.modules)"
+    code = "import sys, eulerjax; eulerjax.plots; sys.exit('matplotlib' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -69,7 +69,7 @@ def _size_plot(tests: Any, upto: float, level: float, ax: "Axes | None", discrep
     level = probability(level, "level")
     curves = _curves(tests)
     ax = _style.axes(ax)
-    nominal = np.linspace(0, upto, 1001)
+    nominal = np.linspace(0, upto, 201)  # Any finer, and the noise would hide the dashes.
     offset = nominal if discrepancy else 0
     handles: list[Any] = []
     for name, test in curves.items():
@@ -130,8 +130,8 @@ def _unwrapped(tests: Any) -> Any:
 
 
 def _label(name: str, *tests: TestDraws) -> str:
-    failed = np.concatenate([np.isnan(test.pvalue) for test in tests]).mean()
-    return f"{name} ({100 * failed:.2g}% failed)" if failed else name
+    failed = max(np.isnan(test.pvalue).mean() for test in tests)
+    return f"{name} ({100 * failed:.3g}% failed)" if failed else name
 
 
 def _check_upto(upto: Any) -> None:

@@ -18,6 +18,7 @@ _DASHES = (
     (0, (10, 2)),
     (0, (4, 1.2, 1, 1.2, 1, 1.2)),
 )
+_WIDTHS = (1.5, 1.2, 1.9, 1.2, 2.4, 1.8)
 _MARKERS = ("", "o", "s", "^", "x", "D")
 # Users' text is shown as typed, even with dollar signs in it.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -53,7 +54,7 @@ def next_line(ax: "Axes") -> dict[str, Any]:
     drawn = sum(not str(line.get_label()).startswith("_child") for line in ax.lines)
     cycle, step = divmod(drawn, len(_DASHES))
     marks = {"marker": _MARKERS[cycle % len(_MARKERS)], "markevery": 0.12, "markersize": 4} if cycle else {}
-    return {"color": _COLOURS[step], "linestyle": _DASHES[step], "linewidth": 1.6, **marks}
+    return {"color": _COLOURS[step], "linestyle": _DASHES[step], "linewidth": _WIDTHS[step], **marks}
 
 
 def guide() -> dict[str, Any]:

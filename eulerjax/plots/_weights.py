@@ -66,16 +66,14 @@ def _residuals(fit: Fit, residuals: Any) -> tuple[np.ndarray, str]:
 
 
 def _positions(labels: Any, nobs: int) -> tuple[np.ndarray, str]:
-    """The rows' dates if they increase, and otherwise, as in a panel, their numbers."""
+    """The rows' dates, or their evenly spaced numbers such as years; otherwise, as in a panel, a count."""
     import pandas as pd
 
-    index = pd.Index([] if labels is None else list(labels))
-    dates = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-    if (
-        len(dates) == nobs
-        and dates.dtype.kind in "Miuf"
-        and dates.is_monotonic_increasing
-        and dates.is_unique
-    ):
-        return dates.to_numpy(), "Date"
+    index = labels if isinstance(labels, pd.Index) else pd.Index([] if labels is None else labels)
+    if len(index) == nobs and index.is_unique and index.is_monotonic_increasing:
+        dates = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+        if isinstance(dates, pd.DatetimeIndex):
+            return dates.tz_localize(None).to_numpy(), "Date"
+        if index.dtype.kind in "iuf" and np.allclose(np.diff(index.to_numpy(float), 2), 0):
+            return index.to_numpy(float), str(index.name or "Observation")
     return np.arange(nobs), "Observation"
