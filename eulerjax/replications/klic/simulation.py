@@ -53,7 +53,7 @@ def studies(
         return {which: ej.fit(economy.moments, sample, {"alpha": ALPHA}, m) for which, m in methods.items()}
 
     results = ej.monte_carlo(experiment, reps, seed, progress=False).results
-    return {(design, *which, length): ej.Study(fits, reps, seed) for which, fits in results.items()}
+    return {(design, name, k, length): ej.Study(fits, reps, seed) for (name, k), fits in results.items()}
 
 
 @functools.cache
