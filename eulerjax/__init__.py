@@ -7,7 +7,7 @@ import jax
 if os.environ.get("JAX_ENABLE_X64", "true").lower() not in ("0", "false", "f", "no", "n", "off"):
     jax.config.update("jax_enable_x64", True)
 
-from eulerjax import datasets, economies, models
+from eulerjax import datasets, economies, models, plots
 from eulerjax.covariance.cluster import Cluster
 from eulerjax.covariance.hac import HAC
 from eulerjax.covariance.robust import Robust
@@ -24,6 +24,7 @@ from eulerjax.fitting.moments import whole_sample
 from eulerjax.fitting.result import Fit
 from eulerjax.montecarlo.run import monte_carlo
 from eulerjax.montecarlo.study import Study
+from eulerjax.montecarlo.sweep import sweep
 
 __version__ = "0.1.0"
 
@@ -49,6 +50,8 @@ __all__ = [
     "fit",
     "models",
     "monte_carlo",
+    "plots",
+    "sweep",
     "whole_sample",
     "with_lags",
 ]

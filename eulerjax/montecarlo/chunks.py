@@ -1,8 +1,9 @@
 """An experiment compiled into a function that runs a range of replications on one device."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,9 @@ from eulerjax.numerics.tracing import Traced, trace
 Experiment = Callable[[PRNGKeyArray], PyTree]
 Leaves = list[Shaped[np.ndarray, "reps ..."]]
 
+# A traced experiment takes the two halves of the seed and the number of the replication.
+WORDS = [jax.ShapeDtypeStruct((), np.uint32)] * 3
+
 
 @dataclass(frozen=True)
 class Runner:
@@ -32,7 +36,8 @@ class Runner:
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Runner":
-        traced, output = trace(experiment, _replicate, None, [jax.ShapeDtypeStruct((), np.uint32)] * 3)
+        with pinned_settings():
+            traced, output = trace(experiment, _replicate, None, WORDS)
         if is_traced(traced):
             raise TypeError(
                 "monte_carlo cannot run under jit, vmap or grad. There, use jax.vmap(experiment)(keys)."
@@ -43,11 +48,25 @@ class Runner:
     def result_bytes(self) -> int:
         return sum(math.prod(shape.shape) * shape.dtype.itemsize for shape in self.shapes)
 
-    def run(self, seed: int, first: int, count: int, capacity: int, block: int, device: Any) -> Leaves:
-        """Replications `first` onwards. Only `capacity` and `block` are compiled in, not the count."""
-        span = np.array([seed >> 32, seed & 0xFFFFFFFF, first, count], np.uint32)
-        leaves = _chunk(*jax.device_put((self.traced, span), device), capacity, block)
-        return [np.asarray(leaf)[:count] for leaf in leaves]
+    def allocate(self, count: int) -> Leaves:
+        return [np.empty((count, *shape.shape), shape.dtype) for shape in self.shapes]
+
+
+@contextlib.contextmanager
+def pinned_settings() -> Iterator[None]:
+    """The settings that decide a replication's numbers, whatever this thread or process had."""
+    with jax.enable_x64(True), jax.threefry_partitionable(True):
+        yield
+
+
+def run_range(
+    traced: Traced, seed: int, first: int, count: int, capacity: int, block: int, device: Any
+) -> Leaves:
+    """Replications `first` onwards. Only `capacity` and `block` are compiled in, not the count."""
+    span = np.array([seed >> 32, seed & 0xFFFFFFFF, first, count], np.uint32)
+    with pinned_settings():
+        leaves = _chunk(*jax.device_put((traced, span), device), capacity, block)
+    return [np.asarray(leaf)[:count] for leaf in leaves]
 
 
 class _Flat(eqx.Module):
@@ -71,7 +90,8 @@ def _replicate(experiment: Experiment, _: None, high: Array, low: Array, number:
         if not eqx.is_array_like(leaf) or jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.extended):
             raise TypeError(
                 "An experiment returns fits, tests, numbers and arrays, but its "
-                f"result{jax.tree_util.keystr(path)} is a {type(leaf).__name__}. For a key, use jax.random.key_data."
+                f"result{jax.tree_util.keystr(path)} is a {type(leaf).__name__}. "
+                "For a key, use jax.random.key_data."
             )
     return _Flat([jnp.asarray(leaf) for _, leaf in found], structure)
 
@@ -83,7 +103,7 @@ def _chunk(traced: Traced, span: Int[Array, "4"], capacity: int, block: int) -> 
     def run_block(index: Array) -> list[Array]:
         numbers = first + (index * block).astype(np.uint32) + jnp.arange(block, dtype=np.uint32)
         if block == 1:
-            return [leaf[None] for leaf in traced(high, low, numbers[0])]
+            return [jnp.asarray(leaf)[None] for leaf in traced(high, low, numbers[0])]
         return jax.vmap(traced, (None, None, 0))(high, low, numbers)
 
     def store(index: Array, buffers: list[Array]) -> list[Array]:

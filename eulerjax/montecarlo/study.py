@@ -1,10 +1,14 @@
 """A finished Monte Carlo study."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxtyping import PyTree
+
+from eulerjax.montecarlo import archive, checkpoint, layout
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,6 +48,28 @@ class Study:
 
         under_null = null.results if isinstance(null, Study) else null
         return summarize(self.results, truth, level=level, sizes=sizes, null=under_null)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the study to one file, which every later release can open. It holds no pickle."""
+        description, arrays = layout.describe(self.results)
+        archive.write(Path(path), {"seed": self.seed, "reps": self.reps, "results": description}, arrays)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, like: PyTree = None) -> "Study":
+        """Read a saved study, or the replications in a checkpoint directory up to the first missing one.
+
+        No class named in the file is imported, so an `eqx.Module` comes back as a dict of its fields and a
+        namedtuple as a look-alike, unless `like` supplies the classes.
+
+        Args:
+            path: The file or directory.
+            like: Results of the same structure, such as `jax.eval_shape(experiment, jax.random.key(0))`.
+        """
+        path = Path(path)
+        header, arrays = checkpoint.gather(path) if path.is_dir() else archive.read(path)
+        if header.get("first", 0):
+            raise ValueError(f"{path} is one chunk of a checkpoint. Load its directory.")
+        return cls(layout.rebuild(header["results"], arrays, like), header["reps"], header["seed"])
 
     def __repr__(self) -> str:
         return f"Study(reps={self.reps}, seed={self.seed}); see .results and .summary()"
