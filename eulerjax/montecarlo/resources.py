@@ -11,7 +11,8 @@ from jax.extend import core
 from eulerjax.montecarlo.chunks import Runner
 
 _MOST_PER_CALL = 4096
-_CALL_BYTES = 2**20
+# Buffers are zeroed on every call, and JAX 0.10 fails to compile much larger ones inside a fused kernel.
+_BUFFER_BYTES = 2**17
 _WIDEST_BLOCK = 8192
 _ASSUMED_DEVICE_BYTES = 4 * 2**30
 
@@ -39,7 +40,8 @@ def block_size(runner: Runner, device: Any) -> int:
 
 def capacity(runner: Runner, block: int) -> int:
     """The most replications in one compiled call: a whole number of blocks."""
-    return block * max(1, min(_MOST_PER_CALL, _CALL_BYTES // max(runner.result_bytes, 1)) // block)
+    widest = max(math.prod(shape.shape) * shape.dtype.itemsize for shape in runner.shapes)
+    return block * max(1, min(_MOST_PER_CALL, _BUFFER_BYTES // max(widest, 1)) // block)
 
 
 def require_room(runner: Runner, reps: int) -> None:
