@@ -22,6 +22,16 @@ from eulerjax.fitting.diagnosis import EstimationError, EstimationWarning
 from eulerjax.fitting.fit import criterion, fit
 from eulerjax.fitting.moments import whole_sample
 from eulerjax.fitting.result import Fit
+from eulerjax.inference.bootstrap import Bootstrap, bootstrap
+from eulerjax.inference.comparison import Comparison, compare
+from eulerjax.inference.errors import with_errors
+from eulerjax.inference.functions import delta_method, wald_test
+from eulerjax.inference.influence import influence, sensitivity
+from eulerjax.inference.multistart import Multistart, multistart
+from eulerjax.inference.profiles import Profile, profile
+from eulerjax.inference.restrictions import restriction_test
+from eulerjax.inference.sets import ConfidenceSet, confidence_set
+from eulerjax.inference.specification import difference_in_j, hansen_jagannathan
 from eulerjax.montecarlo.run import monte_carlo
 from eulerjax.montecarlo.study import Study
 from eulerjax.montecarlo.sweep import sweep
@@ -33,25 +43,43 @@ __all__ = [
     "GEL",
     "HAC",
     "KLIC",
+    "Bootstrap",
     "Cluster",
+    "Comparison",
+    "ConfidenceSet",
     "EstimationError",
     "EstimationWarning",
     "Fit",
     "HypothesisTest",
     "Iterated",
+    "Multistart",
     "OneStep",
+    "Profile",
     "Robust",
     "Status",
     "Study",
     "TwoStep",
+    "bootstrap",
+    "compare",
+    "confidence_set",
     "criterion",
     "datasets",
+    "delta_method",
+    "difference_in_j",
     "economies",
     "fit",
+    "hansen_jagannathan",
+    "influence",
     "models",
     "monte_carlo",
+    "multistart",
     "plots",
+    "profile",
+    "restriction_test",
+    "sensitivity",
     "sweep",
+    "wald_test",
     "whole_sample",
+    "with_errors",
     "with_lags",
 ]

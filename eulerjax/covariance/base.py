@@ -71,6 +71,12 @@ class Covariance(eqx.Module):
         v = self.deviations(combine(a, f))
         return mean(v * self.spread(v, groups))
 
+    def between(
+        self, f: Float[Array, "m n"], x: Float[Array, "p m n"], groups: Groups
+    ) -> Float[Array, "p m p m"]:
+        """The long-run covariance of several series shaped like the moments, by the choices made for `f`."""
+        return self.matrix(x.reshape(-1, x.shape[-1]), groups).reshape(x.shape[:2] * 2)
+
     def weighted(
         self, f: Float[Array, "m n"], groups: Groups, mass: Float[Array, " n"] | None
     ) -> Float[Array, "m m"]:

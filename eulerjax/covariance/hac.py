@@ -1,6 +1,7 @@
 """The covariance of serially correlated moments."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -98,27 +99,37 @@ class HAC(Covariance):
         )
         return self.replace(setting=None, traced=chosen)
 
-    def _innovations(self, f: Float[Array, "m n"]) -> tuple[Float[Array, "m _"], Float[Array, "m m"] | None]:
-        """The series that the kernel sums, and the matrix that recolours it."""
-        u = self.deviations(f)
+    def _filter(self, f: Float[Array, "m n"]) -> tuple[Callable[[Array], Array], Float[Array, "m m"] | None]:
+        """What turns a series into the one that the kernel sums, and the matrix that recolours the sum."""
         if not self.prewhiten:
-            return u, None
-        past, now = u[:, :-1], u[:, 1:]
-        gram = cross(past, past)
-        precision, _ = inverse(gram)
-        slope = cross(now, past) @ precision
+            return self.deviations, None
+        u = self.deviations(f)
+        gram, lagged = cross(u[:, :-1], u[:, :-1]), cross(u[:, 1:], u[:, :-1])
+        slope = lagged @ inverse(gram)[0]
+
+        def whiten(x: Float[Array, "... m n"]) -> Float[Array, "... m n-1"]:
+            x = self.deviations(x)
+            return x[..., 1:] - slope @ x[..., :-1]
+
         # (I - A)⁻¹ = gram (gram - A gram)⁻¹, which puts the solve in symmetric units.
-        colour = jax.vmap(solve_general, (None, 0))((gram - cross(now, past)).T, gram)
-        return now - slope @ past, colour
+        return whiten, jax.vmap(solve_general, (None, 0))((gram - lagged).T, gram)
 
     def matrix(self, f: Float[Array, "m n"], groups: Groups) -> Float[Array, "m m"]:
-        v, colour = self._innovations(f)
+        whiten, colour = self._filter(f)
+        v = whiten(f)
         s = cross(v, self.resolved(v, f.shape[1]).spread(v, groups)) / f.shape[1]
         s = s if colour is None else colour @ s @ colour.T
         return (s + s.T) / 2
 
+    def between(
+        self, f: Float[Array, "m n"], x: Float[Array, "p m n"], groups: Groups
+    ) -> Float[Array, "p m p m"]:
+        whiten, colour = self._filter(f)
+        v = whiten(x) if colour is None else colour @ whiten(x)
+        return jnp.tensordot(v, self.resolved(whiten(f), f.shape[1]).spread(v, groups), (2, 2)) / f.shape[1]
+
     def details(self, f: Float[Array, "m n"]) -> dict[str, Float[Array, ""]]:
-        chosen = self.resolved(self._innovations(f)[0], f.shape[1])
+        chosen = self.resolved(self._filter(f)[0](f), f.shape[1])
         return {"bandwidth": jnp.asarray(chosen.setting if chosen.traced is None else chosen.traced, float)}
 
     def bandwidth(self, moments: Float[Any, "n m"]) -> Float[Array, ""]:

@@ -3,7 +3,7 @@
 import abc
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,21 +13,40 @@ from eulerjax.covariance.base import Covariance
 from eulerjax.estimators.hypothesis import HypothesisTest
 from eulerjax.estimators.sample import Sample, Theta
 from eulerjax.estimators.status import Status
+from eulerjax.numerics.descent import descend
 from eulerjax.numerics.linalg import diagonal, dot, inverse, is_regular, whitener
 from eulerjax.numerics.newton import Box, Local, Search, minimise
 
 Code = Int[Array, ""]
 Root = Float[Array, " r"]
+_FINISHING_STEPS = 3
 
 
 class Solver(NamedTuple):
-    """Where and for how long to search."""
+    """Where, for how long and by what means to search."""
 
     box: Box
     max_steps: Int[Array, ""]
+    optimizer: Any = None
 
-    def minimise(self, expand: Callable[[Theta, PyTree], Local], start: Theta, memory: PyTree) -> Search:
-        return minimise(expand, start, memory, self.box, self.max_steps)
+    def minimise(
+        self,
+        expand: Callable[[Theta, PyTree], Local],
+        start: Theta,
+        memory: PyTree,
+        objective: Callable[[Theta], Float[Array, ""]] | None,
+    ) -> Search:
+        """Newton's method on `expand`; or an optax optimiser on `objective`, which Newton's then certifies."""
+        if self.optimizer is None:
+            return minimise(expand, start, memory, self.box, self.max_steps)
+        steps = jnp.zeros((), jnp.int32)
+        if objective is not None:
+            start, steps = self.descend(objective, start)
+        found = minimise(expand, start, memory, self.box, _FINISHING_STEPS)
+        return found._replace(steps=found.steps + steps)
+
+    def descend(self, objective: Callable[[Theta], Float[Array, ""]], start: Theta) -> tuple[Theta, Code]:
+        return descend(self.optimizer, objective, start, self.box, self.max_steps)
 
 
 class Solution(NamedTuple):
@@ -113,6 +132,27 @@ class Estimator(eqx.Module):
     @property
     def has_criterion(self) -> bool:
         return type(self).criterion is not Estimator.criterion
+
+    def concentrator(self, method: str, weight: Float[Array, "m m"]) -> "Estimator":
+        """The estimator that minimises over the other parameters when some are tested by `method`.
+
+        `weight` is the one that the unrestricted fit minimised.
+        """
+        if method == "distance" and self.has_criterion:
+            return self
+        raise ValueError(f"method={method!r} is not available for {self.describe()[0]}.")
+
+    def calibrate(
+        self, method: str, restricted: HypothesisTest, unrestricted: HypothesisTest
+    ) -> HypothesisTest:
+        """The "S" or "distance" test, from the tests of overidentification with and without the restriction."""
+        if method == "S":
+            return HypothesisTest(restricted.stat, restricted.df)
+        return HypothesisTest(restricted.stat - unrestricted.stat, restricted.df - unrestricted.df)
+
+    def long_run(self, influence: Float[Array, "k n"], sample: Sample) -> Float[Array, "k k"]:
+        """The covariance of the sum of the observations' influences."""
+        raise ValueError(f"Only the default standard errors are available for {self.describe()[0]}.")
 
 
 def first_fault(*cases: tuple[Bool[Array, ""], Code | int]) -> Code:

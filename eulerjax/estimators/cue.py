@@ -1,5 +1,7 @@
 """The continuously updated estimator."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -40,7 +42,8 @@ class CUE(AbstractGMM):
         return sample.nobs * jnp.sum(dot(root, means) ** 2) * jnp.where(regular, 1.0, jnp.nan)
 
     def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
-        return Solution.of(solver.minimise(lambda theta, _: self.expand(sample, theta), start, None))
+        objective = functools.partial(self.criterion, sample)
+        return Solution.of(solver.minimise(lambda t, _: self.expand(sample, t), start, None, objective))
 
     def expand(self, sample: Sample, theta: Theta) -> Local:
         """Half the criterion is T max_a (a'ḡ - a'Sa/2), so its derivatives need S only along a = S⁻¹ḡ."""

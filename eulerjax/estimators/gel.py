@@ -1,5 +1,6 @@
 """Generalised empirical likelihood, of which KLIC is the exponential member."""
 
+import functools
 import math
 from collections import OrderedDict
 from typing import NamedTuple
@@ -10,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from eulerjax.covariance.hac import HAC
+from eulerjax.covariance.robust import Robust
 from eulerjax.estimators.base import (
     Estimator,
     Evidence,
@@ -21,6 +24,7 @@ from eulerjax.estimators.base import (
     enough_units,
     first_fault,
 )
+from eulerjax.estimators.cue import CUE
 from eulerjax.estimators.hypothesis import HypothesisTest
 from eulerjax.estimators.sample import Sample, Theta
 from eulerjax.estimators.status import Status
@@ -88,6 +92,13 @@ class AbstractGEL(Estimator):
             )
         return enough_units(sample.size, rows, "observations", lost=1)
 
+    def concentrator(self, method: str, weight: Float[Array, "m m"]) -> Estimator:
+        # A flat window of 2K + 1 terms implies the Bartlett kernel with 2K lags.
+        return self if method == "distance" else CUE(HAC(lags=2 * self.smooth) if self.smooth else Robust())
+
+    def long_run(self, influence: Float[Array, "k n"], sample: Sample) -> Float[Array, "k k"]:
+        return cross(influence, influence) * (sample.nobs - 2 * self.smooth) / self._count(sample)
+
     def _count(self, sample: Sample) -> float:
         """The number of independent observations that the smoothed moments are worth."""
         return sample.nobs / (2 * self.smooth + 1)
@@ -130,7 +141,8 @@ class AbstractGEL(Estimator):
     def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
         m = sample.size
         path = _Path(start, jnp.zeros(m), jnp.zeros((len(start), m)), jnp.array(False), jnp.zeros((m, m)))
-        found = solver.minimise(lambda theta, past: self._expand(sample, theta, past), start, path)
+        expand, objective = functools.partial(self._expand, sample), functools.partial(self.criterion, sample)
+        found = solver.minimise(expand, start, path, objective)
         solution = Solution.of(found, found.memory.at(found.x))
         outside = found.finite & ~found.memory.feasible
         return solution._replace(code=first_fault((outside, Status.OUTSIDE_HULL), (True, solution.code)))

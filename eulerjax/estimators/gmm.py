@@ -1,7 +1,7 @@
 """GMM with a weight that is fixed while the criterion is minimised (Hansen 1982)."""
 
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -60,8 +60,19 @@ class AbstractGMM(Estimator):
             sample.size, count, units, lost=self.covariance.center
         )
 
+    def concentrator(self, method: str, weight: Square) -> Estimator:
+        from eulerjax.estimators.cue import CUE
+
+        if method != "distance":
+            return CUE(self.covariance)
+        # Newey and West (1987): the restricted fit keeps the weight of the unrestricted one.
+        return self if self.has_criterion else OneStep(self.covariance, weight)
+
+    def long_run(self, influence: Float[Array, "k n"], sample: Sample) -> Float[Array, "k k"]:
+        return sample.nobs * self.covariance.matrix(influence, sample.groups)
+
     def efficient_outcome(self, sample: Sample, theta: Theta, weighted_at: Theta | None = None) -> Outcome:
-        """J with S taken at `weighted_at`, by default the estimate; standard errors with S at the estimate."""
+        """J takes S at `weighted_at`, by default the estimate. Standard errors take it at the estimate."""
         f, jacobian = sample.values(theta), sample.jacobian(theta)
         means, s = sample.mean(f), sample.covariance(self.covariance, f)
         root, regular = whiten(s, means)
@@ -111,7 +122,7 @@ class OneStep(AbstractGMM):
 
     def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
         root = weight_root(self.weight, sample)
-        return Solution.of(solver.minimise(lambda theta, _: fixed_weight(sample, theta, root), start, None))
+        return minimise_with(root, sample, start, solver)
 
     def criterion(self, sample: Sample, theta: Theta) -> Float[Array, ""]:
         means = sample.mean(sample.values(theta))
@@ -169,7 +180,7 @@ class TwoStep(AbstractGMM):
     def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
         def step(state: tuple[Array, Square, Theta, Solution]) -> tuple[Array, Square, Theta, Solution]:
             count, root, _, past = state
-            found = Solution.of(solver.minimise(lambda t, _: fixed_weight(sample, t, root), past.root, None))
+            found = minimise_with(root, sample, past.root, solver)
             f = sample.values(found.root)
             fresh, regular = whiten(self.covariance.matrix(f, sample.groups), mean(f))
             found = found._replace(
@@ -220,6 +231,15 @@ def fixed_weight(sample: Sample, theta: Theta, root: Square) -> Local:
     noise = mean(f * f) + (1e-8 * dot(jnp.abs(theta), jnp.abs(jacobian))) ** 2
     precision = sample.nobs * dot(jacobian / jnp.where(noise > 0, noise, 1.0), jacobian.T)
     return Local(value, gradient, hessian, metric, precision=precision)
+
+
+def quadratic(sample: Sample, root: Square) -> Callable[[Theta], Float[Array, ""]]:
+    return lambda theta: sample.nobs * jnp.sum(dot(root, mean(sample.values(theta))) ** 2)
+
+
+def minimise_with(root: Square, sample: Sample, start: Theta, solver: Solver) -> Solution:
+    found = solver.minimise(lambda t, _: fixed_weight(sample, t, root), start, None, quadratic(sample, root))
+    return Solution.of(found)
 
 
 def weight_matrix(weight: Square | None, sample: Sample) -> Square:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -13,6 +14,7 @@ from eulerjax.estimators.gmm import (
     Square,
     as_weight,
     gauss_newton,
+    quadratic,
     require_size,
     score,
     weight_root,
@@ -26,6 +28,8 @@ from eulerjax.numerics.sums import mean
 
 # Jumps allowed far from a fixed point; after that only plain rounds, whose cycles can be recognised.
 _JUMPS = 8
+# Rounds given to an optax optimiser, before Newton's steps take it to the fixed point.
+_ROUNDS = 6
 
 
 class _Round(NamedTuple):
@@ -70,10 +74,17 @@ class Iterated(AbstractGMM):
         else:
             root = weight_root(self.first_weight, sample)
             root /= jnp.sqrt(jnp.mean(dot(root**2, size)))
+        if solver.optimizer is not None:
+
+            def one_round(_: int, state: tuple[Theta, Square]) -> tuple[Theta, Square]:
+                theta = solver.descend(quadratic(sample, state[1]), state[0])[0]
+                f = sample.values(theta)
+                fresh, regular = whiten(self.covariance.matrix(f, sample.groups), mean(f))
+                return theta, jnp.where(regular, fresh, state[1])
+
+            start, root = jax.lax.fori_loop(0, _ROUNDS, one_round, (start, root))
         first = _Round(root, jnp.array(1e-2), jnp.zeros((), int), start, jnp.array(False), 0 * start)
-        found = solver.minimise(
-            lambda theta, past: self._expand(sample, solver.box, theta, past), start, first
-        )
+        found = solver.minimise(lambda t, past: self._expand(sample, solver.box, t, past), start, first, None)
         solution = Solution.of(found)
         wandering = (solution.code == Status.NOT_CONVERGED) & (found.memory.count > 30) & found.memory.swung
         return solution._replace(code=first_fault((wandering, Status.WEIGHTS_CYCLE), (True, solution.code)))

@@ -33,7 +33,7 @@ class Sample(eqx.Module):
         nobs: The number of rows of moments.
         size: The number of moments.
         shift: Subtracted from the moments, as the bootstrap needs.
-        mass: How much each observation counts. The search ignores it: it is there to be differentiated, at one.
+        mass: How much each observation counts. The search ignores it: it is only differentiated, at one.
     """
 
     function: Traced
@@ -81,7 +81,7 @@ class Sample(eqx.Module):
         if self.whole:
             f = self.function(*leaves, *self.columns)[0].T
         else:
-            row = jax.vmap(lambda *r: self.function(*leaves, *r)[0], -1, -1, axis_size=self.nobs)
+            row = jax.vmap(lambda *r: self.function(*leaves, *r)[0], -1, -1)
             f = row(*(None if c is None else jnp.moveaxis(c, 0, -1) for c in self.columns))
         return f if self.shift is None else f - self.shift[:, None]
 

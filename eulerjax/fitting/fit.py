@@ -28,7 +28,8 @@ def fit(
     *,
     bounds: dict[Any, tuple[Any, Any]] | None = None,
     fixed: dict[Any, Any] | None = None,
-    max_steps: int = 300,
+    max_steps: int | None = None,
+    optimizer: Any = None,
     throw: bool = True,
 ) -> Fit:
     """Estimate θ in E[moments(θ, row)] = 0. Works eagerly and under `jit`, `vmap`, `grad` and `hessian`.
@@ -42,14 +43,16 @@ def fit(
         estimator: Such as `Iterated(HAC(lags=4))`, `CUE()` or `KLIC(smooth=2)`.
         bounds: `{"gamma": (0, 20)}`; either end may be None. Names are those of `Fit.names`, or of an array.
         fixed: `{"beta": 0.99}` holds a parameter at a value.
-        max_steps: The most solver steps to take.
+        max_steps: The most solver steps to take: by default 300, or 5,000 of an `optimizer`.
+        optimizer: Any optax optimiser, to search with gradients alone when there are many parameters. Up to
+            three Newton steps follow it, and the usual test of convergence applies.
         throw: Whether a failed solve raises `EstimationError`. Under `jit` and `vmap` it never does.
     """
     if isinstance(start, Estimator):
         raise TypeError("The third argument is the start. To leave it out, write estimator=... by name.")
     if start is None and (start := getattr(getattr(moments, "function", moments), "start", None)) is None:
         raise TypeError('fit needs starting values as its third argument, such as {"beta": 1.0}.')
-    problem, about = pose(moments, data, start, estimator, bounds=bounds, fixed=fixed, max_steps=max_steps)
+    problem, about = pose(moments, data, start, estimator, bounds, fixed, max_steps, optimizer)
     return finish(assemble(problem, solve(problem), about), throw)
 
 
@@ -58,10 +61,10 @@ def pose(
     data: Any,
     start: PyTree,
     estimator: Estimator,
-    *,
     bounds: Any = None,
     fixed: Any = None,
-    max_steps: int = 300,
+    max_steps: int | None = None,
+    optimizer: Any = None,
 ) -> tuple[Problem, About]:
     """Check everything that can be checked before solving."""
     require_float64()
@@ -69,10 +72,13 @@ def pose(
     parameters, base = Parameters.read(start)
     positions, values = parameters.assign({} if fixed is None else fixed, "fixed")
     sample, selection, names = bind(moments, data, parameters, base, estimator)
-    steps = (
-        max_steps if is_traced(max_steps) else np.int32(min(whole_number(max_steps, "max_steps"), 2**31 - 1))
-    )
-    problem = Problem(sample, estimator, _read_bounds(parameters, bounds), steps).fixing(positions, values)  # type: ignore[arg-type]
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {optimizer!r}.")
+    steps: Any = (300 if optimizer is None else 5000) if max_steps is None else max_steps
+    if not is_traced(steps):
+        steps = np.int32(min(whole_number(steps, "max_steps"), 2**31 - 1))
+    problem = Problem(sample, estimator, _read_bounds(parameters, bounds), steps, optimizer)
+    problem = problem.fixing(positions, values)
     _check_start(problem, parameters)
 
     sample = problem.sample
@@ -173,5 +179,5 @@ def _check_start(problem: Problem, parameters: Parameters) -> None:
             raise ValueError(f"The {what} of {name!r} is {value}; it must be finite.")
         if bounds is not None and not is_traced(bounds) and not bounds[0, i] <= value <= bounds[1, i]:
             raise ValueError(
-                f"The {what} of {name!r}, {value:g}, is outside its bounds ({bounds[0, i]:g}, {bounds[1, i]:g})."
+                f"The {what} of {name!r}, {value:g}, is outside its bounds, {tuple(bounds[:, i].tolist())}."
             )

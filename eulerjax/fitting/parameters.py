@@ -138,7 +138,7 @@ class Parameters:
 
     def flatten(self, values: PyTree, argument: str = "values") -> Float[Array, " k"]:
         """A pytree like the start, or a dict of some of its names, as a vector with NaN for the rest."""
-        count = len(self.names)
+        count, values = len(self.names), in_order(values)
         if isinstance(values, Mapping):
             return place(np.full(count, np.nan), *self.assign(values, argument))
         flat = Parameters.read(values)[1]

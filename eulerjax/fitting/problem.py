@@ -30,6 +30,7 @@ class Problem(eqx.Module):
     estimator: Estimator
     bounds: Float[Array, "2 all"] | None
     max_steps: Int[Array, ""]
+    optimizer: Any = eqx.field(static=True, default=None)
 
     def replace(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)
@@ -64,7 +65,7 @@ class Answer(NamedTuple):
 def _solve(problem: Problem) -> Answer:
     sample, box = problem.sample, problem.box
     start = sample.select(jnp.asarray(sample.base))
-    solver = Solver(box, problem.max_steps)
+    solver = Solver(box, problem.max_steps, problem.optimizer)
     solution = problem.estimator.search(sample, start if box is None else jnp.clip(start, *box), solver)
     outcome = problem.estimator.summarise(solution.root, sample)
     return _answer(problem, solution, outcome, _verdict(problem, solution, outcome))
@@ -76,12 +77,12 @@ def _solve_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Answe
     found = solve(frozen(primals[0]))
     ok = found.code == 0
 
-    def follow(problem: Problem) -> Answer:
-        root = implicit_root(found.solution.root, (problem, found.solution.root), equations=_conditions)
+    def report(problem: Problem) -> Answer:
+        root = follow(problem, found.solution.root)
         outcome = problem.estimator.summarise(root, problem.sample)
         return _answer(problem, found.solution._replace(root=root), outcome, found.code)
 
-    _, moved = eqx.filter_jvp(follow, primals, jax.tree.map(lambda t: only_if(ok, t), tangents))
+    _, moved = eqx.filter_jvp(report, primals, jax.tree.map(lambda t: only_if(ok, t), tangents))
     taint = sum(jnp.sum(poison(~ok, t)) for t in jax.tree.leaves(tangents))
     moved = jax.tree.map(lambda t: only_if(ok, t) + poison(~ok, jnp.broadcast_to(taint, t.shape)), moved)
     # The primal is differentiated in its turn by a derivative of higher order.
@@ -91,6 +92,12 @@ def _solve_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Answe
 @fused_jit
 def solve(problem: Problem) -> Answer:
     return _solve(problem)
+
+
+def follow(problem: Problem, root: Root) -> Root:
+    """A root that is already known, as a differentiable function of the problem."""
+    root = frozen(root)
+    return implicit_root(root, (problem, root), equations=_conditions)
 
 
 def _walls(problem: Problem, root: Root) -> tuple[Root, Root]:

@@ -239,7 +239,10 @@ def workings(fit: Fit, purpose: str) -> Workings:
     if not isinstance(fit, Fit):
         raise TypeError(f"{purpose} takes the result of eulerjax.fit, not a {type(fit).__name__}.")
     if fit._workings is None:
-        raise ValueError(f"A study keeps fits without their samples. Call {purpose} inside the experiment.")
+        raise ValueError(
+            f"{purpose} needs the fit's sample, which neither a study nor delta_method keeps. Call it inside "
+            "the experiment, or on the original fit."
+        )
     if fit.estimate.ndim > 1:
         raise ValueError(f"These are {fit.estimate.shape[:-1]} stacked fits. Call {purpose} under jax.vmap.")
     return fit._workings

@@ -37,6 +37,10 @@ def describe(fit: Fit) -> Grid:
         conditions["moments"] = np.asarray(fit._workings.evidence.covariance)
     shown = ", ".join(f"{what} {_condition(a):.3g}" for what, a in conditions.items() if a.size)
     notes.append(("Condition", f"{shown} (condition numbers of the correlation matrices)"))
+    extra = {
+        name: value for name, value in fit.details.items() if np.ndim(value) == 0 and name != "bandwidth"
+    }
+    notes += [(name.replace("_", " ").capitalize(), f"{float(value):.6g}") for name, value in extra.items()]
     notes += [("Warning", note) for note in fit.warnings + rivals(fit)]
     return Grid(about.estimator, [_estimates(fit), *_tests(fit)], notes)
 

@@ -64,6 +64,7 @@ class _State(NamedTuple):
     yardstick: Matrix
     steps: Int[Array, ""]
     code: Int[Array, ""]
+    settled: Bool[Array, ""]
     done: Bool[Array, ""]
 
 
@@ -172,9 +173,12 @@ def minimise(
         stalled = ~(_length(trial - x, precision) > 1e-11) & ~(accept & (decrement < jnp.inf))
         code = jnp.where(lost, new.fault, local.halt).astype(jnp.int32)
         steps = state.steps + 1
-        done = lost | stalled | (code != 0) | (decrement <= TOLERANCE) | (steps >= max_steps)
         yardstick = jnp.where(first, new.metric / (1 + 2 * jnp.abs(new.value)), state.yardstick)
-        return _State(x, local, trial, radius, decrement, yardstick, steps, code, done)
+        # On the way to a minimum at infinity the decrement vanishes too, but the steps do not.
+        small = 1e-4 * (jnp.abs(x) + jnp.abs(start)) + 1e-10 * jax.lax.rsqrt(diagonal(yardstick))
+        settled = (decrement <= TOLERANCE) & jnp.all(jnp.abs(trial - x) <= small)
+        done = lost | stalled | (code != 0) | settled | (steps >= max_steps)
+        return _State(x, local, trial, radius, decrement, yardstick, steps, code, settled, done)
 
     # Tracing `expand` through jit lets the shape query and the loop share one trace.
     expand = jax.jit(expand, inline=True)
@@ -182,10 +186,11 @@ def minimise(
     shapes = jax.eval_shape(lambda: _kept(expand(start, memory)))
     blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)._replace(memory=memory)
     zero, count = jnp.zeros(()), jnp.zeros((), jnp.int32)
-    state = _State(start, blank, start, zero, zero, blank.metric, count - 1, count, jnp.zeros((), bool))
+    no = jnp.zeros((), bool)
+    state = _State(start, blank, start, zero, zero, blank.metric, count - 1, count, no, no)
     state = jax.lax.while_loop(lambda s: ~s.done, advance, state)
 
-    converged = state.decrement <= TOLERANCE
+    converged, escaping = state.settled, ~state.settled & (state.decrement <= TOLERANCE)
     x = jnp.where(converged, state.trial, state.x)
     return Search(
         x=x,
@@ -194,7 +199,7 @@ def minimise(
         finite=~jnp.isnan(state.decrement),
         steps=state.steps,
         decrement=jnp.sqrt(state.decrement),
-        travel=_length(x - start, state.yardstick) ** 2,
+        travel=jnp.where(escaping, jnp.inf, _length(x - start, state.yardstick) ** 2),
         memory=state.local.memory,
     )
 

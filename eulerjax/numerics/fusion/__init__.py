@@ -40,10 +40,13 @@ def fused(function: Callable[..., Any]) -> Callable[..., Any]:
 def fused_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """Like `eqx.filter_jit`, and fused when called with concrete arrays on the CPU.
 
-    `function` returns only arrays. Setting EULERJAX_FUSE=0 turns the fusing off.
+    `function` returns only arrays. EULERJAX_FUSE=0 turns fusing off, and "always" the fallback from it.
     """
     plain = eqx.filter_jit(function)
-    fast = eqx.filter_jit(fused(plain))
+    # XLA cannot share an operation among threads inside a single kernel.
+    fast = eqx.filter_jit(
+        fused(plain), compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    )
     refused: set[Any] = set()
 
     def signature(args: Any) -> Any:
@@ -57,6 +60,8 @@ def fused_jit(function: Callable[..., Any]) -> Callable[..., Any]:
         try:
             return fast(*args)
         except Exception:
+            if os.environ.get("EULERJAX_FUSE") == "always":
+                raise
             # An error of the caller's own comes back here; anything else was the compiler declining.
             result = plain(*args)
             _log.info("Fusing failed; %s is compiled as usual.", function.__name__, exc_info=True)

@@ -1,10 +1,12 @@
 """Writing a graph back as JAX operations, with runs of simple nodes marked as single kernels."""
 
 import itertools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -13,6 +15,8 @@ from eulerjax.numerics.fusion.graph import Node, reach
 
 # Sums taken in one pass: about as many as there are vector registers to hold them.
 _SUMS = 12
+# The mark is XLA's own convention, so it is used only with the releases that it was tested on.
+_MARKING = jax.__version_info__ < (0, 13)
 Values = dict[Node, Any]
 
 
@@ -26,30 +30,54 @@ def emit(
     nodes = [node for node in nodes if node not in values]
     for _, group in itertools.groupby(nodes, key=lambda node: node.phase):
         run = list(group)
-        if in_kernel or not run[0].simple or (len(run) < 8 and all(node.kind == "op" for node in run)):
+        few = len(run) < 8 and all(node.kind == "op" for node in run)
+        if in_kernel or few or not run[0].simple or not _MARKING:
             _run(run, values, in_kernel)
-            continue
-        inside = set(run)
-        wanted = set(outputs).union(*(node.inputs for node in nodes if node not in inside))
-        results = [node for node in run if node in wanted]
-
-        def kernel(run: list[Node] = run, results: list[Node] = results) -> list[Any]:
-            local = _run(run, dict(values), True)
-            return [local[node] for node in results]
-
-        values.update(zip(results, _as_one_kernel(kernel), strict=True))
+        else:
+            inside = set(run)
+            wanted = set(outputs).union(*(node.inputs for node in nodes if node not in inside))
+            values.update(_kernel(run, [node for node in run if node in wanted], values))
     return [values[node] for node in outputs]
 
 
-def _as_one_kernel(function: Callable[[], list[Any]]) -> list[Any]:
-    """Mark a call as XLA marks the small loops that it compiles whole."""
+def _kernel(run: Sequence[Node], results: Sequence[Node], values: Values) -> Values:
+    """Mark a call as XLA marks the small loops that it compiles whole.
 
-    def unmarked() -> list[Any]:
+    XLA aborts if such a call ignores an argument, which its own simplifications can bring about. So the
+    arguments are made opaque, and one result is made to depend, as far as XLA can tell, on all of them.
+    """
+    read = dict.fromkeys(x for node in run for x in node.inputs if x in values)
+    passed = [x for x in read if isinstance(values[x], jax.Array) and values[x].size]
+    witness = min(results, key=lambda node: math.prod(node.shape) or math.inf)
+
+    def call(never: Any, *arguments: Any) -> list[Any]:
         with set_xla_metadata(xla_cpu_small_call=None, inlineable=None):
-            return function()
+            empty = {x: np.zeros(x.shape, x.dtype) for x in read if 0 in x.shape}
+            local = _run(run, values | empty | dict(zip(passed, arguments, strict=True)), True)
+            for argument in map(_plain, arguments):
+                never &= argument[(0,) * argument.ndim] != 0
+            value = local[witness]
+            spoilt = jnp.where(never, jnp.zeros_like(_plain(value)), _plain(value))
+            local[witness] = (
+                jax.random.wrap_key_data(spoilt, impl=jax.random.key_impl(value))
+                if _is_key(value)
+                else spoilt
+            )
+            return [local[node] for node in results]
 
+    if 0 in witness.shape:
+        return _run(run, values, False)
+    arguments = lax.optimization_barrier([np.False_, *(values[x] for x in passed)])
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        return jax.jit(unmarked)()
+        return dict(zip(results, jax.jit(call)(*arguments), strict=True))
+
+
+def _is_key(value: Any) -> bool:
+    return jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def _plain(value: Any) -> Any:
+    return jax.random.key_data(value) if _is_key(value) else value
 
 
 def _run(nodes: Sequence[Node], values: Values, in_kernel: bool) -> Values:

@@ -14,89 +14,15 @@ from eulerjax.numerics.fusion.graph import Graph, Loop, Node, reach
 from eulerjax.numerics.fusion.series import Cells, long_axis
 from eulerjax.numerics.tracing import parameter_key
 
-ELEMENTWISE = frozenset(
-    [
-        "abs",
-        "add",
-        "add_any",
-        "and",
-        "atan",
-        "atan2",
-        "ceil",
-        "clamp",
-        "convert_element_type",
-        "cos",
-        "div",
-        "eq",
-        "erf",
-        "erf_inv",
-        "erfc",
-        "exp",
-        "exp2",
-        "expm1",
-        "floor",
-        "ge",
-        "gt",
-        "integer_pow",
-        "is_finite",
-        "le",
-        "log",
-        "log1p",
-        "logistic",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "pow",
-        "rem",
-        "round",
-        "rsqrt",
-        "select_n",
-        "sign",
-        "sin",
-        "sqrt",
-        "square",
-        "sub",
-        "tan",
-        "tanh",
-        "xor",
-    ]
-)
+_POINTWISE = """abs add add_any and atan atan2 ceil clamp convert_element_type cos div eq erf erf_inv erfc exp
+    exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem
+    round rsqrt select_n sign sin sqrt square sub tan tanh xor"""
+_OTHERS = """argmax argmin bitcast_convert_type cond iota jit random_bits random_fold_in random_split
+    random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or rev scan shift_left
+    shift_right_logical stop_gradient tile while"""
+ELEMENTWISE = frozenset(_POINTWISE.split())
 # What the compiler can put in a single kernel. It hands larger reductions to a library, which it cannot.
-_SIMPLE = (
-    ELEMENTWISE
-    | frozenset(series.RULES)
-    | frozenset(
-        [
-            "argmax",
-            "argmin",
-            "bitcast_convert_type",
-            "cond",
-            "iota",
-            "jit",
-            "random_bits",
-            "random_fold_in",
-            "random_split",
-            "random_unwrap",
-            "random_wrap",
-            "reduce_and",
-            "reduce_max",
-            "reduce_min",
-            "reduce_or",
-            "rev",
-            "scan",
-            "shift_left",
-            "shift_right_logical",
-            "stop_gradient",
-            "tile",
-            "while",
-        ]
-    )
-)
+_SIMPLE = ELEMENTWISE | frozenset(series.RULES) | frozenset(_OTHERS.split())
 _ANY_SIZE = frozenset({"dynamic_slice", "dynamic_update_slice", "gather"})
 _SMALL = 4096
 _CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"})

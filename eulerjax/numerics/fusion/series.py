@@ -88,7 +88,7 @@ def elementwise(graph: Graph, eqn: Any, key: Any, operands: Sequence[Cells]) -> 
         shape = max(node.shape for node in nodes)
 
         def apply(*values: Any) -> Any:
-            if name not in _COMMUTATIVE:
+            if name not in ("add", "mul"):
                 values = tuple(v if np.shape(v) == shape else lax.broadcast(v, shape) for v in values)
             result = eqn.primitive.bind(*values, **eqn.params)
             return lax.optimization_barrier(result) if shape and name in _COSTLY else result

@@ -1,0 +1,1 @@
+"""Tests, confidence sets, standard errors and diagnostics. Each takes a `Fit`."""

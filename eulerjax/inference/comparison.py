@@ -1,0 +1,107 @@
+"""Several fits side by side."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from eulerjax.fitting.result import Fit
+from eulerjax.numerics.arrays import whole_number
+from eulerjax.report.grid import Grid, number, pvalue
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """A table with a column for each fit. It prints as text, and renders in a notebook."""
+
+    fits: dict[str, Fit]
+    digits: int
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The numbers, unrounded, indexed by parameter or test and then by quantity."""
+        import pandas as pd
+
+        columns = {label: _entries(fit) for label, fit in self.fits.items()}
+        rows = self._rows()
+        table = {label: [entries.get(row, np.nan) for row in rows] for label, entries in columns.items()}
+        return pd.DataFrame(
+            table, index=pd.MultiIndex.from_tuples(rows, names=["name", "quantity"]), dtype=float
+        )
+
+    def to_html(self) -> str:
+        return self._grid().html()
+
+    def to_latex(self) -> str:
+        """A `tabular` and its notes. Names are escaped, so they stay text."""
+        return self._grid().latex()
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = dict.fromkeys(row for fit in self.fits.values() for row in _entries(fit))
+        section = {"estimate": 0, "se": 0, "observations": 2, "moments": 2}
+        return sorted(rows, key=lambda row: section.get(row[1], 1))
+
+    def _grid(self) -> Grid:
+        columns = [(fit, _entries(fit)) for fit in self.fits.values()]
+        lines = [["", *self.fits]]
+        for name, quantity in self._rows():
+            label = {"estimate": name, "se": "", "stat": name, "df": "  df", "pvalue": "  p-value"}.get(
+                quantity, quantity
+            )
+            lines.append([label, *(self._cell(fit, entries, name, quantity) for fit, entries in columns)])
+        notes = [("Note", "Standard errors are in brackets.")]
+        for label, fit in self.fits.items():
+            notes.append((label, f"{fit._about.estimator}; {fit._about.conventions}."))
+            notes += [(label, f"Failed: {fit.status}.")] * (not fit.converged)
+            notes += [(label, f"Warning: {warning}") for warning in fit.warnings]
+        return Grid("", [lines], notes)
+
+    def _cell(self, fit: Fit, entries: dict[tuple[str, str], float], name: str, quantity: str) -> str:
+        value = entries.get((name, quantity))
+        if value is None:
+            return ""
+        if quantity in ("df", "observations", "moments"):
+            return f"{value:.0f}"
+        if not fit.converged:
+            return "failed" if quantity == "estimate" else ""
+        if quantity == "se":
+            return f"({number(value, self.digits)})" if fit.free[fit.names.index(name)] else "(fixed)"
+        return pvalue(value) if quantity == "pvalue" else number(value, self.digits)
+
+    def __repr__(self) -> str:
+        return self._grid().text()
+
+    _repr_html_ = to_html
+
+
+def _entries(fit: Fit) -> dict[tuple[str, str], float]:
+    entries = {}
+    for name, estimate, se in zip(fit.names, np.asarray(fit.estimate), fit._errors, strict=True):
+        entries |= {(name, "estimate"): float(estimate), (name, "se"): float(se)}
+    if fit.overid.df:
+        name, test = next(iter(fit.tests.items()))
+        entries |= {
+            (name, "stat"): float(test.stat),
+            (name, "df"): test.df,
+            (name, "pvalue"): float(test.pvalue),
+        }
+    return entries | {("sample", "observations"): fit.nobs, ("sample", "moments"): len(fit.moment_names)}
+
+
+def compare(fits: Mapping[Hashable, Fit] | Sequence[Fit], *, digits: int = 4) -> Comparison:
+    """Set fits side by side, as text, a DataFrame, HTML or LaTeX.
+
+    Args:
+        fits: A dict from column headings to fits, or a list, whose columns are numbered.
+        digits: The significant digits to show.
+    """
+    if not isinstance(fits, Mapping | Sequence) or not len(fits):
+        raise TypeError('compare takes a list of fits, or a dict such as {"GMM": fit1, "CUE": fit2}.')
+    pairs = fits.items() if isinstance(fits, Mapping) else [(f"({i + 1})", fit) for i, fit in enumerate(fits)]
+    for label, fit in pairs:
+        if not isinstance(fit, Fit) or not fit._is_single:
+            raise TypeError(f"Column {label} must be one finished fit, not {fit!r}.")
+    return Comparison({str(label): fit for label, fit in pairs}, whole_number(digits, "digits", 1))

@@ -1,0 +1,99 @@
+"""Other standard errors for a fit."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from eulerjax.estimators.gmm import TwoStep, score, weight_matrix
+from eulerjax.estimators.iterated import Iterated
+from eulerjax.fitting.result import Fit, Workings, workings
+from eulerjax.inference.influence import projection, response
+from eulerjax.inference.restrictions import require_converged
+from eulerjax.numerics.linalg import inverse, solve_general
+
+Cov = Float[Array, "k k"]
+_MARK = "; reported errors: "
+
+
+def with_errors(fit: Fit, kind: str) -> Fit:
+    """The same fit with another covariance, which its `se`, summary and Wald tests then use.
+
+    Args:
+        fit: A converged fit.
+        kind: "sandwich", with the weight that was minimised and S at the estimate; "windmeijer", the
+            finite-sample correction for two-step and iterated GMM (Windmeijer 2005); or "misspecification",
+            valid for the estimator's own limit even if no parameter satisfies the moments (Hall and Inoue
+            2003; Hansen and Lee 2021).
+    """
+    inner = workings(fit, "with_errors")
+    if not isinstance(kind, str) or kind.lower() not in _KINDS:
+        raise ValueError(f"kind must be one of {', '.join(map(repr, _KINDS))}, not {kind!r}.")
+    require_converged(fit)
+    cov = _covariance(inner, fit.converged, kind.lower())
+    if fit._is_single and not (np.diag(cov)[np.array(fit.free)] > 0).all():
+        raise ValueError(f"The {kind} covariance has a variance that is not positive in this sample.")
+    conventions = fit._about.conventions.partition(_MARK)[0] + _MARK + _KINDS[kind.lower()][1]
+    return dataclasses.replace(fit, cov=cov, _about=dataclasses.replace(fit._about, conventions=conventions))
+
+
+@eqx.filter_jit
+def _covariance(inner: Workings, converged: Array, kind: str) -> Float[Array, "all all"]:
+    sample = inner.problem.sample
+    cov = _KINDS[kind][0](inner)
+    full = (
+        jnp.zeros((len(sample.base),) * 2)
+        .at[np.ix_(sample.positions, sample.positions)]
+        .set((cov + cov.T) / 2)
+    )
+    return jnp.where(converged, full, jnp.nan)
+
+
+def _sandwich(inner: Workings) -> Cov:
+    influence = projection(inner.evidence)
+    return influence @ inner.evidence.covariance @ influence.T / inner.problem.sample.nobs
+
+
+def _windmeijer(inner: Workings) -> Cov:
+    """D, the response of the estimate to the point at which the weight was taken, comes from autodiff."""
+    sample, estimator, evidence = inner.problem.sample, inner.problem.estimator, inner.evidence
+    if not isinstance(estimator, TwoStep | Iterated):
+        raise ValueError(
+            f"Windmeijer's correction is for TwoStep and Iterated, not {estimator.describe()[0]}. "
+            'Try "misspecification", which also allows for the estimation of the weight.'
+        )
+    k = sample.nfree
+    theta, first = inner.root[:k], inner.root[-k:]
+
+    def condition(theta: Float[Array, " k"], first: Float[Array, " k"]) -> Float[Array, " k"]:
+        return score(sample, theta, inverse(sample.covariance(estimator.covariance, sample.values(first)))[0])
+
+    own, through_weight = jax.jacfwd(condition, (0, 1))(theta, first)
+    d = -jax.vmap(solve_general, (None, 1), 1)(own, through_weight)
+    usual = inverse(sample.nobs * evidence.jacobian.T @ evidence.weight @ evidence.jacobian)[0]
+    if isinstance(estimator, Iterated):
+        total = jax.vmap(solve_general, (None, 1), 1)(own + through_weight, own)  # (I - D)⁻¹
+        return total @ usual @ total.T
+    opening = evidence._replace(
+        jacobian=sample.jacobian(first).T,
+        covariance=sample.covariance(estimator.covariance, sample.values(first)),
+        weight=weight_matrix(estimator.first_weight, sample),
+    )
+    return usual + d @ usual + usual @ d.T + d @ _sandwich(dataclasses.replace(inner, evidence=opening)) @ d.T
+
+
+def _misspecification(inner: Workings) -> Cov:
+    """The infinitesimal jackknife: the estimator is differentiated in each observation's weight."""
+    problem = inner.problem
+    influence = problem.sample.select(response(problem, inner.root, jnp.array(True), "mass"))
+    return problem.estimator.long_run(influence.T, problem.sample)
+
+
+_KINDS = {
+    "sandwich": (_sandwich, "sandwich"),
+    "windmeijer": (_windmeijer, "Windmeijer's correction"),
+    "misspecification": (_misspecification, "robust to misspecification"),
+}

@@ -1,0 +1,60 @@
+"""Inference on functions of the parameters."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from eulerjax.estimators.hypothesis import HypothesisTest
+from eulerjax.fitting.parameters import Parameters
+from eulerjax.fitting.result import Fit
+from eulerjax.inference.restrictions import require_converged, wald
+from eulerjax.numerics.arrays import is_traced
+
+
+def delta_method(fit: Fit, function: Callable[[PyTree], PyTree]) -> Fit:
+    """The estimate of `function(params)`, with its covariance by the delta method.
+
+    The result is a `Fit` whose parameters are the function's outputs; return a dict to name them. Its
+    intervals are Wald intervals, and mislead where the original's do.
+    """
+    if not isinstance(fit, Fit) or not callable(function):
+        raise TypeError("delta_method and wald_test take a fit, and then a function of its parameters.")
+    require_converged(fit)
+    layouts, free = [], np.array(fit.free)
+
+    def flat(theta: Float[Array, " k"]) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
+        layout, values = Parameters.read(function(fit._about.parameters.unflatten(theta)))
+        layouts.append(layout)
+        return (jnp.asarray(values),) * 2
+
+    def one(estimate: Float[Array, " k"], cov: Float[Array, "k k"]) -> tuple[Array, Array]:
+        jacobian, values = jax.jacfwd(flat, has_aux=True)(estimate)
+        jacobian = jnp.where(free, jacobian, 0.0)
+        return jnp.where(jnp.isnan(estimate).any(), jnp.nan, values), jacobian @ cov @ jacobian.T
+
+    estimate, cov = jax.jit(jnp.vectorize(one, signature="(k),(k,k)->(r),(r,r)"))(fit.estimate, fit.cov)
+    if fit._is_single and not is_traced(cov) and not (np.isfinite(estimate).all() and np.isfinite(cov).all()):
+        raise ValueError(
+            f"The function or its derivative is not finite at the estimate: it gives {estimate}."
+        )
+    conventions = f"{fit._about.conventions}; delta method"
+    about = dataclasses.replace(
+        fit._about, parameters=layouts[0], free=(True,) * estimate.shape[-1], conventions=conventions
+    )
+    return dataclasses.replace(fit, estimate=estimate, cov=cov, _last=estimate, _workings=None, _about=about)
+
+
+def wald_test(fit: Fit, function: Callable[[PyTree], PyTree]) -> HypothesisTest:
+    """Test that every output of `function(params)` is zero."""
+    derived = delta_method(fit, function)
+    test = wald(*((x if is_traced(x) else np.asarray(x)) for x in (derived.estimate, derived.cov)))
+    if derived._is_single and np.isnan(test.stat):
+        raise ValueError(
+            "The restrictions have a singular covariance: one repeats the others, or does not vary with the "
+            "free parameters at the estimate."
+        )
+    return test

@@ -1,0 +1,209 @@
+"""A test statistic along one parameter, from the estimate out to where it can no longer be computed."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import scipy.optimize
+from jaxtyping import Float
+
+from eulerjax.fitting.result import Fit
+from eulerjax.inference.restrictions import checked_method, judge, one_parameter
+from eulerjax.numerics.arrays import is_traced, on_host, whole_number
+from eulerjax.report.grid import Grid, number
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The scan goes out this many standard errors, and gives up on a side after so many failures in a row.
+_REACH, _PATIENCE = 1e6, 6
+
+
+class Point(NamedTuple):
+    value: float
+    stat: float
+    pvalue: float
+    params: Float[np.ndarray, " k"]
+
+
+class Scan:
+    """Evaluates a test along one parameter, and remembers every point."""
+
+    def __init__(self, fit: Fit, parameter: Hashable, method: str, within: Any, purpose: str) -> None:
+        self.method = checked_method(fit, method, purpose)
+        if not fit._is_single:
+            raise TypeError(
+                f"{purpose} takes one finished fit, since the number of pieces is not known in advance. To "
+                "simulate coverage, use restriction_test at the true value."
+            )
+        self.fit, self.position = fit, one_parameter(fit, parameter)
+        self.name = fit.names[self.position]
+        self.low, self.high = self._limits(within)
+        self.centre, self.scale = (
+            float(np.asarray(fit.estimate)[self.position]),
+            float(fit._errors[self.position]),
+        )
+        if not self.scale > 0:
+            assert fit._workings is not None
+            self.centre = float(np.asarray(fit._workings.problem.sample.base)[self.position])
+        if fit._workings is not None:
+            # A runaway estimate, or a huge standard error, must not hide the region of the start.
+            self.start = float(np.asarray(fit._workings.problem.sample.base)[self.position])
+            self.scale = float(np.fmin(self.scale, max(abs(self.start), abs(self.centre)) or 1.0))
+        self.points: dict[float, Point] = {}
+
+    def _limits(self, within: Any) -> tuple[float, float]:
+        bounds = None if self.fit._workings is None else self.fit._workings.problem.bounds
+        low, high = (-np.inf, np.inf) if bounds is None else np.asarray(bounds)[:, self.position]
+        if within is None:
+            return float(low), float(high)
+        if is_traced(within) or np.shape(within) != (2,):
+            raise ValueError(f"within must be a pair (low, high), not {within!r}.")
+        low, high = (own if given is None else given for given, own in zip(within, (low, high), strict=True))
+        if not low < high:
+            raise ValueError(f"within needs low < high, not ({low}, {high}).")
+        return float(low), float(high)
+
+    def at(self, value: float) -> Point:
+        if value not in self.points:
+            test, params, _ = on_host(judge(self.fit, [self.position], np.array([value]), self.method))
+            pvalue = 0.0 if test.stat == np.inf else float(test.pvalue)
+            self.points[value] = Point(float(value), float(test.stat), pvalue, params)
+        return self.points[value]
+
+    def sweep(self, count: int) -> list[Point]:
+        """Points spaced evenly near the estimate and geometrically far from it."""
+        count = whole_number(count, "points", 4)
+        centre = float(np.clip(self.centre, self.low, self.high))
+        scale = min(self.scale, (self.high - self.low) / 4)
+        self.at(centre)
+        for sign, limit in ((-1, self.low), (1, self.high)):
+            reach = np.arcsinh(abs(limit - centre) / scale if np.isfinite(limit) else _REACH)
+            values = centre + sign * scale * np.sinh(np.linspace(0, reach, count // 2 + 1)[1:])
+            values[-1] = limit if np.isfinite(limit) else values[-1]
+            failures = 0
+            for value in values:
+                failures = failures + 1 if np.isnan(self.at(value).stat) else 0
+                if failures >= _PATIENCE and not np.isfinite(limit):
+                    break
+        start = getattr(self, "start", centre)
+        if abs(start - centre) > 10 * (abs(start) or 1):
+            for value in start + (abs(start) or 1) / 10 * np.sinh(np.linspace(-6, 6, count // 2)):
+                self.at(float(np.clip(value, self.low, self.high)))
+        return self.ordered()
+
+    def ordered(self) -> list[Point]:
+        return [self.points[value] for value in sorted(self.points)]
+
+    def turning_points(self, sign: int) -> list[Point]:
+        """The statistic's interior minima (sign 1) or maxima (sign -1), located between the points so far."""
+        found, points = [], self.ordered()
+        for left, middle, right in zip(points, points[1:], points[2:], strict=False):
+            rise = (sign * (left.stat - middle.stat), sign * (right.stat - middle.stat))
+            # Ripples of rounding on a flat stretch are no turning points.
+            if rise[0] > 0 and rise[1] >= 0 and max(rise) > 1e-5 * abs(middle.stat):
+                best = scipy.optimize.minimize_scalar(
+                    lambda x: np.nan_to_num(sign * self.at(x).stat, nan=1e100, posinf=1e100, neginf=-1e100),
+                    bounds=(left.value, right.value),
+                    options={"xatol": 1e-6 * (right.value - left.value)},
+                )
+                found.append(
+                    min(
+                        middle,
+                        self.at(best.x),
+                        key=lambda point: np.nan_to_num(sign * point.stat, nan=np.inf),
+                    )
+                )
+        return found
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Profile:
+    """A statistic as a function of one parameter, with the others concentrated out.
+
+    Attributes:
+        parameter: The parameter's name.
+        method: The statistic's.
+        values: The parameter's values, in increasing order.
+        stat: The statistic at each; NaN where the search failed.
+        pvalue: Its p-value.
+        minima: The value and the statistic of each interior local minimum, lowest first.
+        plateaus: The level at which the statistic flattens out to the left and to the right, or None.
+    """
+
+    parameter: str
+    method: str
+    values: Float[np.ndarray, " n"]
+    stat: Float[np.ndarray, " n"]
+    pvalue: Float[np.ndarray, " n"]
+    minima: list[tuple[float, float]]
+    plateaus: tuple[float | None, float | None]
+    _names: tuple[str, ...]
+    _params: Float[np.ndarray, "n k"]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The statistic, its p-value and the other parameters at each value."""
+        import pandas as pd
+
+        others = pd.DataFrame(self._params, columns=self._names).drop(columns=self.parameter)
+        frame = pd.concat([pd.DataFrame({"stat": self.stat, "pvalue": self.pvalue}), others], axis=1)
+        return frame.set_axis(pd.Index(self.values, name=self.parameter))
+
+    def __repr__(self) -> str:
+        known = self.values[~np.isnan(self.stat)]
+        span = f"{known[0]:.6g} to {known[-1]:.6g}" if known.size else "nowhere"
+        notes = [("Computed", f"{span}, at {known.size} of {self.values.size} values")]
+        for side, level in zip(("left", "right"), self.plateaus, strict=True):
+            if level is not None:
+                notes.append(
+                    ("Warning", f"The statistic flattens out at about {level:.4g} far to the {side}.")
+                )
+        rows = [
+            [str(i + 1), number(value), number(stat, 5)] for i, (value, stat) in enumerate(self.minima[:12])
+        ]
+        block = (
+            [["Local minimum", self.parameter, self.method], *rows] if rows else [["No interior minimum."]]
+        )
+        return Grid(f"Profile of {self.method} in {self.parameter}", [block], notes).text()
+
+
+def profile(
+    fit: Fit,
+    parameter: Hashable,
+    method: str = "S",
+    *,
+    within: tuple[float | None, float | None] | None = None,
+    points: int = 400,
+) -> Profile:
+    """Trace a test statistic along one parameter, to reveal other minima and a criterion that flattens out.
+
+    Args:
+        fit: Any one fit; with "S", "K" or "CLR", a failed one too.
+        parameter: Its name.
+        method: As for `restriction_test`. "S" is the continuously updated criterion, and "distance" the
+            fit's own, less its value at the estimate.
+        within: The range to cover. By default the fit's bounds, or a million standard errors each way.
+        points: About how many values to try, before each minimum is refined.
+    """
+    scan = Scan(fit, parameter, method, within, "profile")
+    scan.sweep(points)
+    minima = sorted(((p.value, p.stat) for p in scan.turning_points(1)), key=lambda pair: pair[1])
+    found = scan.ordered()
+    sides = ((found[::-1], scan.low), (found, scan.high))
+    left, right = (None if np.isfinite(limit) else _plateau(side, scan.centre) for side, limit in sides)
+    values, stat, pvalue, params = map(np.array, zip(*found, strict=True))
+    return Profile(scan.name, scan.method, values, stat, pvalue, minima, (left, right), fit.names, params)
+
+
+def _plateau(points: Sequence[Point], centre: float) -> float | None:
+    """The last statistic, if it changed by less than a quarter over the last doubling of the distance."""
+    known = [point for point in points if not np.isnan(point.stat)]
+    if not known or not np.isfinite(known[-1].stat):
+        return None
+    far = known[-1]
+    outer = [
+        p.stat for p in known if (p.value - centre) * (far.value - centre) >= (far.value - centre) ** 2 / 2
+    ]
+    flat = len(outer) > 2 and np.ptp(outer) < abs(far.stat) / 4
+    return far.stat if flat else None

@@ -1,0 +1,49 @@
+"""Drawing one bootstrap sample."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from eulerjax.covariance.robust import Robust
+from eulerjax.estimators.sample import Sample, Theta
+from eulerjax.fitting.problem import Problem
+
+
+class Resampled(Sample):
+    """Rows of moments drawn after they are computed, and first summed by cluster if there are any."""
+
+    rows: Int[Array, " n"] | None = None
+    clusters: Int[Array, " rows"] | None = None
+
+    def values(self, theta: Theta) -> Float[Array, "m n"]:
+        f = super().values(theta)
+        if self.clusters is not None:
+            f = jnp.zeros((self.size, self.nobs)).at[:, self.clusters].add(f) * (self.nobs / f.shape[1])
+        return f[:, self.rows]
+
+
+def block_rows(key: PRNGKeyArray, nobs: int, block: int) -> Int[Array, " nobs"]:
+    """Blocks on a circle (Politis and Romano 1992), so that every row is equally likely in every place."""
+    firsts = jax.random.randint(key, (-(-nobs // block), 1), 0, nobs)
+    return (firsts + jnp.arange(block)).ravel()[:nobs] % nobs
+
+
+def resample(problem: Problem, key: PRNGKeyArray, block: int, nclusters: int) -> Problem:
+    """The problem on rows drawn in blocks, or on whole clusters if `nclusters` is not zero."""
+    sample = problem.sample
+    rows = block_rows(key, nclusters or sample.nobs, block)
+    if not sample.whole and not nclusters:
+        columns = [None if column is None else column[rows] for column in sample.columns]
+        return problem.replace(sample=sample.replace(columns=columns))
+    fields = {field.name: getattr(sample, field.name) for field in dataclasses.fields(sample)}
+    if not nclusters:
+        return problem.replace(sample=Resampled(**fields, rows=rows))
+    # Clusters differ in size and shapes may not, so each cluster's sum becomes one observation.
+    pooled = Resampled(**fields | {"groups": (), "nobs": nclusters}, rows=rows, clusters=sample.groups[0])
+    robust = Robust(problem.estimator.covariance.center)  # type: ignore[attr-defined]
+    return problem.replace(
+        sample=pooled, estimator=eqx.tree_at(lambda e: e.covariance, problem.estimator, robust)
+    )

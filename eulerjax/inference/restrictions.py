@@ -1,0 +1,166 @@
+"""Testing that parameters take given values."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from eulerjax.estimators.base import Code
+from eulerjax.estimators.cue import CUE
+from eulerjax.estimators.hypothesis import HypothesisTest
+from eulerjax.estimators.status import Status
+from eulerjax.fitting.diagnosis import EstimationError, explain
+from eulerjax.fitting.problem import Problem, follow
+from eulerjax.fitting.result import Fit, workings
+from eulerjax.inference.concentration import concentrate
+from eulerjax.inference.scores import score_test
+from eulerjax.numerics.arrays import is_traced, namespace, on_host
+from eulerjax.numerics.fusion import fused_jit
+from eulerjax.numerics.implicit import frozen
+from eulerjax.numerics.linalg import inverse, whitener
+
+METHODS = ("wald", "distance", "S", "K", "CLR")
+
+
+class Verdict(NamedTuple):
+    test: HypothesisTest
+    params: Float[Array, " all"]  # the restricted estimate
+    code: Code
+
+
+def restriction_test(fit: Fit, values: dict[Any, Any], method: str = "distance") -> HypothesisTest:
+    """Test that some or all of the parameters take given values; the others are concentrated out.
+
+    If the restricted search fails the result is NaN under `jit` and `vmap`, and `EstimationError` otherwise.
+
+    Args:
+        fit: The unrestricted fit. "S", "K" and "CLR" do not need it to have converged.
+        values: The hypothesis, such as `{"gamma": 1.0}`.
+        method: "wald"; "distance", the restricted less the unrestricted minimum of the criterion; or, valid
+            however weakly the tested parameters are identified, "S" (Stock and Wright 2000), "K" or "CLR"
+            (Kleibergen 2005).
+    """
+    method = checked_method(fit, method, "restriction_test")
+    positions, target = fit._about.parameters.assign(values, "The hypothesis")
+    require_free(fit, positions)
+    verdict = judge(fit, positions, target, method)
+    if not is_traced(verdict) and np.ndim(verdict.test.stat) == 0 and np.isnan(verdict.test.stat):
+        status = Status(int(verdict.code) or Status.NOT_IDENTIFIED)
+        raise EstimationError(f"The {method} statistic cannot be computed at {values}: {status}.", fit)
+    return verdict.test
+
+
+def checked_method(fit: Fit, method: Any, purpose: str) -> str:
+    """The method's usual spelling, if this fit can be tested by it."""
+    known = {name.lower(): name for name in METHODS}
+    if not isinstance(method, str) or method.lower() not in known:
+        raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}.")
+    method = known[method.lower()]
+    if method != "wald" or not isinstance(fit, Fit):
+        workings(fit, purpose)
+    if method in ("wald", "distance"):
+        require_converged(fit)
+    return method
+
+
+def require_converged(fit: Fit) -> None:
+    if fit._is_single and not fit.converged:
+        raise EstimationError(f"There is no estimate to work from. {explain(fit)}", fit)
+
+
+def require_free(fit: Fit, positions: Sequence[int]) -> None:
+    if not positions:
+        raise ValueError(f"The hypothesis names no parameter. Write it as {{{fit.names[0]!r}: value}}.")
+    for i in positions:
+        if not fit.free[i]:
+            raise ValueError(f"{fit.names[i]!r} was fixed in this fit, so there is nothing to test.")
+
+
+def one_parameter(fit: Fit, name: Hashable) -> int:
+    positions = fit._about.parameters.find(name, "The parameter argument")
+    if len(positions) > 1:
+        raise ValueError(
+            f"{name!r} holds {len(positions)} numbers. Name one, such as {fit.names[positions[0]]!r}."
+        )
+    require_free(fit, positions)
+    return positions[0]
+
+
+def judge(fit: Fit, positions: Sequence[int], target: Float[Array, " r"], method: str) -> Verdict:
+    """The test, with no checks and no exceptions."""
+    if method == "wald":
+        estimate, cov = on_host((fit.estimate, fit.cov))
+        at = np.array(positions)
+        return Verdict(wald(estimate[..., at] - target, cov[..., at[:, None], at]), estimate, fit._code)
+    inner = workings(fit, "restriction_test")
+    weight = inner.evidence.weight
+    return _judge(inner.problem, fit.estimate, fit.cov, weight, fit.overid, target, tuple(positions), method)
+
+
+def wald(gap: Float[Array, "... r"], cov: Float[Array, "... r r"]) -> HypothesisTest:
+    """gap' cov⁻¹ gap; NaN if the restrictions are not independent."""
+    xp = namespace(gap, cov)
+    with np.errstate(all="ignore"):
+        scale = xp.sqrt(xp.diagonal(cov, axis1=-2, axis2=-1))
+        correlation, z, eye = cov / scale[..., None] / scale[..., None, :], gap / scale, np.eye(gap.shape[-1])
+    known = xp.isfinite(correlation).all(axis=(-2, -1), keepdims=True)
+    known &= xp.linalg.eigvalsh(xp.where(known, correlation, eye))[..., :1, None] > 1e-13
+    solved = xp.linalg.solve(xp.where(known, correlation, eye), z[..., None])[..., 0]
+    return HypothesisTest(xp.where(known[..., 0, 0], xp.sum(z * solved, axis=-1), np.nan)[()], gap.shape[-1])
+
+
+@fused_jit
+def _judge(
+    problem: Problem,
+    estimate: Float[Array, " all"],
+    cov: Float[Array, "all all"],
+    weight: Float[Array, "m m"],
+    overid: HypothesisTest,
+    target: Float[Array, " r"],
+    tested: tuple[int, ...],
+    method: str,
+) -> Verdict:
+    estimator, sample = problem.estimator, problem.sample
+    concentrator = estimator.concentrator(method, weight)
+    restricted = problem.replace(estimator=concentrator).fixing(tested, target)
+    anchor = jnp.where(jnp.isnan(estimate), sample.base, estimate)
+    best = concentrate(frozen(restricted), tested, *frozen((anchor, cov)))
+    root = follow(restricted, best.root) if len(best.root) else best.root
+    params = restricted.sample.complete(root[: restricted.sample.nfree])
+
+    if method in ("K", "CLR"):
+        assert isinstance(concentrator, CUE)
+        is_tested = np.isin(sample.positions, tested)
+        test = score_test(method, concentrator.covariance, sample, sample.select(params), is_tested)
+    else:
+        outcome = concentrator.summarise(root, restricted.sample)
+        test = estimator.calibrate(method, next(iter(outcome.tests.values())), overid)
+    if method == "distance" and overid.law == "weighted chi2":
+        test = _inefficient(test, problem, anchor, cov, weight, tested)
+    # Outside the hull the likelihood is zero, which rejects the hypothesis.
+    failed = jnp.where(best.code == Status.OUTSIDE_HULL, jnp.inf, jnp.nan)
+    stat = jnp.where(best.code == 0, test.stat, failed)
+    return Verdict(
+        HypothesisTest(stat, test.df, test.law, test.shape),
+        jnp.where(best.code == 0, params, jnp.nan),
+        best.code,
+    )
+
+
+def _inefficient(
+    test: HypothesisTest,
+    problem: Problem,
+    estimate: Float[Array, " all"],
+    cov: Float[Array, "all all"],
+    weight: Float[Array, "m m"],
+    tested: tuple[int, ...],
+) -> HypothesisTest:
+    """With a weight other than S⁻¹ the distance is a weighted sum of χ² variables."""
+    sample = problem.sample
+    jacobian, inner = sample.jacobian(sample.select(estimate)), np.searchsorted(sample.positions, tested)
+    root = whitener(inverse(sample.nobs * jacobian @ weight @ jacobian.T)[0][np.ix_(inner, inner)])
+    spectrum = jnp.linalg.eigvalsh(root @ cov[np.ix_(tested, tested)] @ root.T)
+    return HypothesisTest(test.stat, test.df, "weighted chi2", jax.lax.stop_gradient(spectrum))

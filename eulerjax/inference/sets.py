@@ -1,0 +1,152 @@
+"""Confidence sets by inverting a test."""
+
+import itertools
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.optimize
+import scipy.special
+
+from eulerjax.fitting.diagnosis import EstimationError
+from eulerjax.fitting.result import Fit
+from eulerjax.inference.profiles import Point, Scan
+from eulerjax.numerics.arrays import probability
+
+
+@dataclass(frozen=True, repr=False)
+class ConfidenceSet:
+    """The values of one parameter that a test does not reject. `value in it` tells whether it holds one.
+
+    Attributes:
+        parameter: The parameter's name.
+        method: The test's.
+        level: The confidence level.
+        intervals: The pieces as (low, high), in increasing order; an end may be infinite.
+        notes: What limits the set: a bound that it reaches, or values at which the test failed.
+    """
+
+    parameter: str
+    method: str
+    level: float
+    intervals: list[tuple[float, float]]
+    notes: tuple[str, ...] = ()
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.intervals
+
+    @property
+    def is_bounded(self) -> bool:
+        return bool(np.isfinite(self.intervals).all())
+
+    def __contains__(self, value: float) -> bool:
+        return any(low <= value <= high for low, high in self.intervals)
+
+    def __repr__(self) -> str:
+        pieces = " ∪ ".join(
+            f"{'[' if np.isfinite(low) else '('}{low:.6g}, {high:.6g}{']' if np.isfinite(high) else ')'}"
+            for low, high in self.intervals
+        )
+        shape = ["unbounded"] * (not self.is_bounded)
+        shape += [f"split into {len(self.intervals)} pieces"] * (len(self.intervals) > 1)
+        body = (
+            pieces + f" ({', '.join(shape)})" * bool(shape)
+            if pieces
+            else "empty: the test rejects every value"
+        )
+        return "\n".join(
+            [f"{100 * self.level:g}% {self.method} set for {self.parameter}: {body}", *self.notes]
+        )
+
+
+def confidence_set(
+    fit: Fit,
+    parameter: Hashable,
+    method: str = "distance",
+    level: float = 0.95,
+    *,
+    within: tuple[float | None, float | None] | None = None,
+    points: int = 400,
+) -> ConfidenceSet:
+    """The values of one parameter that `restriction_test` does not reject, the others being concentrated out.
+
+    A scan finds the pieces, every turning point of the statistic is examined for one too narrow for the
+    scan, and the ends are found by root-finding.
+
+    Args:
+        fit: Any one fit; with "S", "K" or "CLR", a failed one too.
+        parameter: Its name.
+        method: "wald", "distance", "S", "K" or "CLR".
+        level: The confidence level.
+        within: The range to search. By default the fit's bounds, or a million standard errors each way.
+        points: About how many values the scan tries.
+    """
+    level = probability(level, "level")
+    scan = Scan(fit, parameter, method, within, "confidence_set")
+    if scan.method == "wald":
+        reach = float(scipy.special.ndtri((1 + level) / 2) * fit._errors[scan.position])
+        estimate = float(np.asarray(fit.estimate)[scan.position])
+        ends = (max(estimate - reach, scan.low), min(estimate + reach, scan.high))
+        pieces = [ends] if ends[0] <= ends[1] else []
+        return ConfidenceSet(scan.name, "wald", level, pieces, _clipped(scan, pieces))
+
+    scan.sweep(points)
+    scan.turning_points(1)
+    scan.turning_points(-1)
+    every = scan.ordered()
+    known = [point for point in every if not np.isnan(point.pvalue)]
+    if not known:
+        raise EstimationError(
+            f"The {scan.method} statistic cannot be computed at any value of {scan.name}.", fit
+        )
+
+    def accepts(point: Point) -> bool:
+        return point.pvalue >= 1 - level
+
+    edges = [scan.low] * accepts(known[0])
+    edges += [_edge(scan, a, b, 1 - level) for a, b in itertools.pairwise(known) if accepts(a) != accepts(b)]
+    edges += [scan.high] * accepts(known[-1])
+    pieces = list(zip(edges[::2], edges[1::2], strict=True))
+    return ConfidenceSet(
+        scan.name, scan.method, level, pieces, _clipped(scan, pieces) + _failures(every, known)
+    )
+
+
+def _edge(scan: Scan, left: Point, right: Point, size: float) -> float:
+    def margin(value: float) -> float:
+        pvalue = scan.at(value).pvalue
+        # A value that cannot be tested has not been rejected.
+        return 1.0 if np.isnan(pvalue) else float(np.log(max(pvalue, 1e-300) / size))
+
+    return scipy.optimize.brentq(
+        margin, left.value, right.value, xtol=1e-11 * (right.value - left.value), maxiter=200
+    )
+
+
+def _clipped(scan: Scan, pieces: list[tuple[float, float]]) -> tuple[str, ...]:
+    reached = [
+        end for end in (scan.low, scan.high) if np.isfinite(end) and any(end in piece for piece in pieces)
+    ]
+    return tuple(
+        f"The set reaches {end:g}, the end of the range searched, and may go beyond." for end in reached
+    )
+
+
+def _failures(every: list[Point], known: list[Point]) -> tuple[str, ...]:
+    first, last = known[0].value, known[-1].value
+    notes = []
+    beyond = [f"below {first:.6g}"] * (every[0].value < first) + [f"above {last:.6g}"] * (
+        every[-1].value > last
+    )
+    if beyond:
+        notes.append(
+            f"The test cannot be computed {' or '.join(beyond)}; the last verdict is taken to hold there."
+        )
+    inside = [point.value for point in every if np.isnan(point.pvalue) and first < point.value < last]
+    if inside:
+        notes.append(
+            f"The test cannot be computed at {len(inside)} of the values tried, from {inside[0]:.6g} to "
+            f"{inside[-1]:.6g}; they are in the set only where a neighbour is."
+        )
+    return tuple(notes)

@@ -1,0 +1,67 @@
+"""Models and samples that several test files share."""
+
+import json
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+
+import eulerjax as ej
+
+PEERS = json.loads((Path(__file__).parent / "fixtures" / "peer_answers.json").read_text())
+START = {"beta": 1.0, "gamma": 1.0}
+
+
+def crra(p, row):
+    error = p["beta"] * row["cg"] ** -p["gamma"] * row["rf"] - 1
+    return error * jnp.array([1.0, 100 * (row["cg_lag1"] - 1), 100 * (row["rf_lag1"] - 1)])
+
+
+def quarterly():
+    return ej.with_lags(ej.datasets.us_quarterly(), ["cg", "rf"])
+
+
+def cara(p, row):
+    return (
+        (jnp.exp(-p["alpha"] * row["dc"]) - 1) / p["alpha"] * jnp.array([1.0, row["dc_lag1"], row["dy_lag1"]])
+    )
+
+
+def monthly():
+    levels = ej.datasets.us_monthly()
+    changes = levels.assign(dc=levels.c.diff(), dy=levels.y.diff())
+    return ej.with_lags(changes, ["dc", "dy"]).loc[:"1998-06"]
+
+
+def lognormal(p, row):
+    error = jnp.exp(-0.72 - p[0] * (row[0] + row[1]) + 3 * row[1]) - 1
+    return jnp.array([error, row[1] * error])
+
+
+def lognormal_sample(seed, length=250):
+    return 0.4 * np.random.default_rng(seed).standard_normal((length, 2))
+
+
+def poisson(p, row):
+    return (row["y"] - jnp.exp(p[0] + p[1] * row["x"])) * row["z"]
+
+
+def poisson_sample(seed, length=120):
+    """Counts with log mean 0.3 + 0.5 x, four instruments and twenty clusters."""
+    rng = np.random.default_rng(seed)
+    z = np.c_[np.ones(length), rng.normal(size=(length, 3))]
+    x = z[:, 1:].sum(axis=1) / 2 + rng.normal(size=length) / 2
+    return {"y": 1.0 * rng.poisson(np.exp(0.3 + 0.5 * x)), "x": x, "z": z, "id": np.arange(length) % 20}
+
+
+def linear(p, row):
+    return (row["y"] - row["x"] @ p) * row["z"]
+
+
+def linear_sample(seed, length=150, direct=0.0):
+    """Heteroskedastic IV with coefficients (1, 2); `direct` makes one of the five instruments invalid."""
+    rng = np.random.default_rng(seed)
+    z = np.c_[np.ones(length), rng.normal(size=(length, 4))]
+    shock = rng.normal(size=length) * (0.5 + np.abs(z[:, 1]))
+    x = np.c_[np.ones(length), z[:, 1:].sum(axis=1) / 2 + shock / 2 + rng.normal(size=length)]
+    return {"y": x @ [1.0, 2.0] + shock + direct * z[:, 2], "x": x, "z": z, "id": np.arange(length) % 30}

@@ -1,0 +1,236 @@
+"""The estimators against closed forms, plain NumPy versions and their invariances."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.stats
+from cases import linear, linear_sample, lognormal, lognormal_sample, poisson, poisson_sample
+from numpy.testing import assert_allclose
+
+import eulerjax as ej
+from eulerjax.estimators.gel import _Path
+from eulerjax.fitting.fit import pose
+
+ZERO = np.zeros(2)
+
+
+def linear_gmm(data, weight):
+    zx, zy = data["z"].T @ data["x"], data["z"].T @ data["y"]
+    return np.linalg.solve(zx.T @ weight @ zx, zx.T @ weight @ zy)
+
+
+def linear_moments(data, theta):
+    return (data["y"] - data["x"] @ theta)[:, None] * data["z"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_step_is_the_closed_form_with_sandwich_errors(seed):
+    data, root = linear_sample(seed), np.random.default_rng(seed).normal(size=(5, 5))
+    weight = root @ root.T
+    fit = ej.fit(linear, data, ZERO, ej.OneStep(weight=weight))
+    theta = linear_gmm(data, weight)
+    f, g = linear_moments(data, theta), -data["z"].T @ data["x"] / 150
+    influence = np.linalg.solve(g.T @ weight @ g, g.T @ weight)
+    assert_allclose(fit.params, theta, rtol=1e-10)
+    assert_allclose(fit.cov, influence @ np.cov(f.T, bias=True) @ influence.T / 150, rtol=1e-9)
+    assert_allclose(fit.overid.stat, 150 * f.mean(0) @ weight @ f.mean(0), rtol=1e-9)
+
+    noise = np.random.default_rng(1).multivariate_normal(np.zeros(5), np.cov(f.T, bias=True), 200_000)
+    left = noise - noise @ (g @ influence).T
+    assert_allclose(fit.overid.pvalue, np.mean(np.sum(left @ weight * left, 1) > fit.overid.stat), atol=0.005)
+
+
+def test_one_step_with_the_efficient_weight_has_the_chi_squared_law():
+    data = linear_sample(0)
+    efficient = ej.fit(linear, data, ZERO)
+    weight = np.linalg.inv(np.cov(efficient.moments().T, bias=True))
+    fit = ej.fit(linear, data, ZERO, ej.OneStep(weight=weight))
+    assert_allclose([*fit.params, *fit.se], [*efficient.params, *efficient.se], rtol=1e-8)
+    assert_allclose(fit.overid.pvalue, scipy.stats.chi2.sf(fit.overid.stat, 3), rtol=1e-7)
+
+
+def test_one_step_solves_equations_without_noise():
+    x = np.linspace(1, 2, 30)
+    fit = ej.fit(lambda p, row: row[1] - row[0] ** p, np.c_[x, x**2.5], 1.0, ej.OneStep())
+    assert_allclose(fit.params, 2.5, rtol=1e-12)
+
+
+def test_clustered_two_step_and_halls_centred_statistic():
+    data = linear_sample(1)
+    fit = ej.fit(linear, data, ZERO, ej.TwoStep(ej.Cluster("id", center=False)))
+    first = linear_moments(data, linear_gmm(data, np.eye(5)))
+
+    def weight(f):
+        sums = f.reshape(5, 30, 5).sum(axis=0)
+        return np.linalg.inv(sums.T @ sums / 150)
+
+    theta = linear_gmm(data, weight(first))
+    means = linear_moments(data, theta).mean(0)
+    assert_allclose(fit.params, theta, rtol=1e-10)
+    assert_allclose(fit.tests["J"].stat, 150 * means @ weight(first) @ means, rtol=1e-9)
+    assert_allclose(fit.tests["JC"].stat, 150 * means @ weight(first - first.mean(0)) @ means, rtol=1e-9)
+
+
+def iterate_plainly(sample):
+    """Iterated GMM for the lognormal model by a root-finder; None if it does not settle."""
+    x, z = sample.T
+    alpha, weight, basis = 3.0, np.eye(2), np.stack([np.ones_like(z), z])
+
+    def score(a):
+        e = np.exp(-0.72 - a * (x + z) + 3 * z)
+        return (basis @ (-(x + z) * e)) @ weight @ (basis @ (e - 1))
+
+    for _ in range(400):
+        step = -0.02 * np.sign(score(alpha))
+        far = next(alpha + step * j for j in range(1, 999) if score(alpha + step * j) * step > 0)
+        alpha, before = scipy.optimize.brentq(score, far - step, far, xtol=1e-13), alpha
+        if abs(alpha - before) < 1e-9:
+            return alpha
+        f = basis * (np.exp(-0.72 - alpha * (x + z) + 3 * z) - 1)
+        weight = np.linalg.inv(f @ f.T)
+    return None
+
+
+def test_iterated_finds_what_plain_iteration_finds_and_notices_cycles():
+    samples = np.stack([lognormal_sample(seed, 100) for seed in range(400)])
+    estimator = ej.Iterated(ej.Robust(center=False), np.eye(2))
+    fits = jax.vmap(lambda x: ej.fit(lognormal, x, np.array([3.0]), estimator))(samples)
+    plain = np.array([iterate_plainly(sample) for sample in samples], float)
+    cycles = np.isnan(plain)
+    assert cycles.any() and np.all(fits.status[cycles] == ej.Status.WEIGHTS_CYCLE)
+    # Where there are several fixed points, the path decides which is found.
+    assert np.mean(np.abs(fits.params[~cycles, 0] - plain[~cycles]) < 1e-6) > 0.99
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [ej.CUE(ej.HAC(lags=2)), ej.KLIC(1), ej.GEL("el"), ej.GEL("etel", 1), ej.GEL(0.5)],
+    ids=lambda e: e.describe()[0],
+)
+def test_assembled_expansions_are_the_derivatives_of_the_criterion(estimator):
+    data, theta = poisson_sample(0), jnp.array([0.25, 0.55])
+    sample = pose(poisson, data, theta, estimator)[0].sample
+    criterion = ej.criterion(poisson, data, estimator)
+
+    @jax.jit
+    def expansion():
+        if isinstance(estimator, ej.CUE):
+            return estimator.expand(sample, theta)[:3]
+        path = _Path(theta, jnp.zeros(4), jnp.zeros((2, 4)), jnp.array(False), jnp.zeros((4, 4)))
+
+        def refine(path, _):
+            local = estimator._expand(sample, theta, path)
+            return local.memory, local[:3]
+
+        return jax.tree.map(lambda x: x[-1], jax.lax.scan(refine, path, length=6)[1])
+
+    exact = jax.jit(lambda t: (criterion(t), jax.grad(criterion)(t), jax.hessian(criterion)(t)))(theta)
+    for half, whole in zip(expansion(), exact, strict=True):
+        assert_allclose(2 * half, whole, rtol=1e-8)
+
+
+@pytest.mark.parametrize("index", [-2.0, -0.5, 0.5])
+def test_cressie_read_solves_its_primal_problem(index):
+    data = poisson_sample(2)
+    fit = ej.fit(poisson, data, ZERO, ej.GEL(index))
+
+    def profile(theta):
+        f = (data["y"] - np.exp(theta[0] + theta[1] * data["x"]))[:, None] * data["z"]
+        lam = scipy.optimize.root(lambda v: (1 + index * f @ v) ** (1 / index) @ f, np.zeros(4), tol=1e-13).x
+        return 2 * np.sum(1 - (1 + index * f @ lam) ** (1 / index + 1)) / (1 + index)
+
+    best = scipy.optimize.minimize(profile, fit.params + 0.01, method="Nelder-Mead", tol=1e-11)
+    assert_allclose(fit.params, best.x, rtol=1e-6)
+    assert_allclose(fit.overid.stat, best.fun, rtol=1e-9)
+    assert_allclose([fit.weights.sum() - 1, *(fit.weights @ fit.moments())], 0, atol=1e-10)
+
+
+def test_cressie_read_of_index_one_is_the_uncentred_cue():
+    gel, cue = (ej.fit(poisson, poisson_sample(2), ZERO, e) for e in (ej.GEL(1), ej.CUE(ej.Robust(False))))
+    assert_allclose([*gel.params, gel.overid.stat], [*cue.params, cue.overid.stat], rtol=1e-9)
+
+
+def test_klic_statistics_from_their_definitions():
+    fit = ej.fit(poisson, poisson_sample(3), ZERO, ej.KLIC())
+    f, lam = np.asarray(fit.moments()), np.asarray(fit.multipliers)
+    p = np.exp(f @ lam) / np.exp(f @ lam).sum()
+    a, b = (f.T * p) @ f, (f.T * p**2) @ f
+    assert_allclose(fit.weights, p)
+    assert_allclose(fit.tests["JK"].stat, -240 * np.log(np.exp(f @ lam).mean()))
+    assert_allclose(fit.tests["LM"].stat, lam @ a @ np.linalg.solve(b, a @ lam))
+
+
+@pytest.mark.parametrize("estimator", [ej.Iterated(), ej.CUE(), ej.KLIC()], ids=lambda e: type(e).__name__)
+def test_invariance_to_mixing_moments_and_shuffling_rows(estimator):
+    for seed in range(5):
+        rng, data = np.random.default_rng(seed), poisson_sample(seed)
+        order = rng.permutation(120)
+        other = {k: v[order] for k, v in (data | {"z": data["z"] @ rng.normal(size=(4, 4))}).items()}
+        a, b = (
+            ej.fit(poisson, data, ZERO, estimator),
+            ej.fit(poisson, other, rng.normal(0.4, 0.1, 2), estimator),
+        )
+        assert_allclose([*a.params, *a.se, a.overid.stat], [*b.params, *b.se, b.overid.stat], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "estimator", [ej.OneStep(), ej.Iterated(), ej.CUE(), ej.KLIC()], ids=lambda e: type(e).__name__
+)
+def test_a_binding_bound_is_the_same_as_fixing(estimator):
+    data = poisson_sample(4)
+    with pytest.warns(ej.EstimationWarning, match=r"bound binds for theta\[1\]"):
+        bounded = ej.fit(poisson, data, ZERO, estimator, bounds={1: (None, 0.35), 0: (-1, 1)})
+    held = ej.fit(poisson, data, ZERO, estimator, fixed={"theta[1]": 0.35})
+    assert_allclose(bounded.params, held.params, rtol=1e-8)
+    assert (held.se[1], held.overid.df, held.free) == (0, 3, (True, False))
+    slack = ej.fit(poisson, data, ZERO, estimator, bounds={"theta": (0, 5)})
+    assert_allclose(slack.params, ej.fit(poisson, data, ZERO, estimator).params, rtol=1e-8)
+
+
+@pytest.mark.parametrize("estimator", [ej.CUE(), ej.KLIC()], ids=lambda e: type(e).__name__)
+def test_fixing_everything_evaluates_the_criterion(estimator):
+    data, theta = poisson_sample(0), np.array([0.3, 0.5])
+    fit = ej.fit(poisson, data, ZERO, estimator, fixed={"theta": theta})
+    assert fit.overid.df == 4 and "fixed" in str(fit)
+    assert_allclose(fit.overid.stat, ej.criterion(poisson, data, estimator)(theta), rtol=1e-9)
+
+
+class Index(eqx.Module):
+    slope: jax.Array
+    rest: dict
+    link: object
+
+
+def test_any_pytree_of_parameters_in_the_users_order():
+    def moments(p, row):
+        return (row["y"] - p.link(p.rest["z"] + p.rest["a"][0, 0] + p.slope * row["x"])) * row["z"]
+
+    data, start = poisson_sample(0), Index(0, {"z": 0.0, "a": np.zeros((1, 1))}, jnp.exp)
+    fit, flat = ej.fit(moments, data, start, fixed={"rest": {"a": 0}}), ej.fit(poisson, data, ZERO)
+    assert fit.names == ("slope", "rest.z", "rest.a[0,0]") == tuple(fit.to_frame().index)
+    assert list(fit.params.rest) == ["z", "a"] and fit.se.rest["a"].shape == (1, 1)
+    assert_allclose([fit.params.rest["z"], fit.params.slope], flat.params, rtol=1e-9)
+    assert_allclose(fit.cov[:2, :2], flat.cov[::-1, ::-1], rtol=1e-8)
+
+
+def test_many_parameters():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(600, 30))
+    data = {"x": x, "z": np.c_[x, rng.normal(size=(600, 4))], "y": x.sum(1) + rng.normal(size=600)}
+    fit = ej.fit(linear, data, np.zeros(30))
+    assert_allclose(fit.params, linear_gmm(data, np.linalg.inv(np.cov(fit.moments().T))), rtol=1e-8)
+
+
+def test_a_recursive_model_recovers_its_truth():
+    @ej.whole_sample
+    def moving_average(p, y):
+        shocks = jax.lax.scan(lambda last, now: (now - p["ma"] * last,) * 2, 0.0, y)[1]
+        return {"first": shocks[2:] * shocks[1:-1], "second": shocks[2:] * shocks[:-2]}
+
+    noise = np.random.default_rng(0).normal(size=4001)
+    fit = ej.fit(moving_average, noise[1:] + 0.5 * noise[:-1], {"ma": 0.0})
+    assert (fit.nobs, fit.moment_names) == (3998, ("first", "second"))
+    assert abs(fit.params["ma"] - 0.5) < 3 * fit.se["ma"] < 0.06

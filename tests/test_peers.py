@@ -1,0 +1,115 @@
+"""Answers computed by R's gmm 1.7 and by linearmodels 7.1 on the bundled data."""
+
+import jax
+import numpy as np
+import pytest
+from cases import PEERS, START, cara, crra, monthly, quarterly
+from numpy.testing import assert_allclose
+
+import eulerjax as ej
+
+GMM = {
+    "crra_twostep_mds_centred": ej.TwoStep(),
+    "crra_iterated_mds_uncentred": ej.Iterated(ej.Robust(center=False)),
+    "crra_cue_mds_centred": ej.CUE(),
+    "crra_twostep_bartlett_uncentred": ej.TwoStep(ej.HAC(lags=4, center=False)),
+    "crra_twostep_qs_andrews_prewhite": ej.TwoStep(
+        ej.HAC("quadratic-spectral", bandwidth="andrews", prewhiten=True)
+    ),
+    "crra_iterated_parzen_andrews": ej.Iterated(ej.HAC("parzen", bandwidth="andrews")),
+    "crra_cue_bartlett": ej.CUE(ej.HAC(bandwidth=5)),
+    "cara_iterated_nw94": ej.Iterated(ej.HAC()),
+}
+
+
+def fit_case(name, estimator):
+    if name.startswith("cara"):
+        return ej.fit(cara, monthly(), {"alpha": 5.0}, estimator)
+    return ej.fit(crra, quarterly(), START, estimator)
+
+
+def errors(fit):
+    return np.sqrt(np.diag(fit.cov))
+
+
+@pytest.mark.parametrize("name", GMM)
+def test_gmm(name):
+    fit, case = fit_case(name, GMM[name]), PEERS[name]
+    rtol, extra = case["rtol"], case.get("intermediate", {})
+    assert (fit.nobs, fit.overid.df) == (case["T"], case["stats"]["df"])
+    assert_allclose(fit.estimate, case["params"], rtol=rtol["params"])
+    assert_allclose(list(fit.se.values()), case["se"], rtol=rtol["se"])
+    assert_allclose(fit.overid.stat, case["stats"]["J"], rtol=rtol["stats"])
+    assert_allclose(fit.overid.pvalue, case["stats"]["p_J"], rtol=10 * rtol["stats"])
+    if "first_step_params" in extra:
+        assert_allclose(fit.details["first_step"], extra["first_step_params"], rtol=rtol["intermediate"])
+    if "bw_weight" in extra:
+        assert_allclose(fit.bandwidth, extra["bw_weight"], rtol=rtol["intermediate"])
+
+
+@pytest.mark.parametrize("kind", ["et", "el", "etel"])
+def test_gel(kind):
+    fit, case = fit_case("crra", ej.GEL(kind)), PEERS[f"crra_{kind}"]
+    rtol, extra = case["rtol"], case["intermediate"]
+    assert_allclose(fit.estimate, case["params"], rtol=rtol["params"])
+    assert_allclose(errors(fit), case["se"], rtol=rtol["se"])
+    # R's statistic for exponential tilting is 2T(1 - M).
+    stat = -402 * np.expm1(-fit.overid.stat / 402) if kind == "et" else fit.overid.stat
+    assert_allclose(stat, case["stats"]["LR"], rtol=rtol["stats"])
+    assert_allclose(fit.multipliers, extra["lambda"], rtol=rtol["intermediate"])
+    assert_allclose(
+        [fit.weights.min(), fit.weights.max()], [extra["p_min"], extra["p_max"]], rtol=rtol["intermediate"]
+    )
+
+
+def test_smoothed_klic():
+    fit, case = fit_case("cara", ej.KLIC(smooth=2)), PEERS["cara_et_smoothed"]
+    # R scales by (T - 2K)/(2K), and we by T/(2K + 1).
+    theirs, ours = 468 / 4, 472 / 5
+    assert (fit.nobs, len(fit.weights)) == (472, 468)
+    assert_allclose(fit.estimate, case["params"], rtol=1e-6)
+    assert_allclose(errors(fit) * np.sqrt(ours / theirs), case["se"], rtol=1e-6)
+    assert_allclose(-2 * theirs * np.expm1(-fit.overid.stat / 2 / ours), case["stats"]["LR"], rtol=1e-6)
+    assert_allclose(fit.multipliers, case["intermediate"]["lambda"], rtol=1e-5)
+
+
+def test_another_window_through_whole_sample_moments():
+    @ej.whole_sample
+    def smoothed(p, data):
+        f = jax.vmap(cara, (None, 0))(p, data)
+        return sum(w * f[j : len(f) - 4 + j] for j, w in enumerate([1, 2, 3, 2, 1])) / 9
+
+    fit, case = ej.fit(smoothed, monthly(), {"alpha": 5.0}, ej.KLIC()), PEERS["cara_et_smoothed_bartlett"]
+    assert fit.nobs == len(fit.labels) == 468
+    assert_allclose(fit.estimate, case["params"], rtol=1e-6)
+    assert_allclose(errors(fit) * np.sqrt(4.5), case["se"], rtol=1e-5)
+
+
+@pytest.fixture(scope="module")
+def eis():
+    us = ej.datasets.us_quarterly()
+    logs = us.assign(dc=400 * np.log(us.cg), r=400 * np.log(us.rf), dy=400 * np.log(us.yg))
+    return ej.models.LinearIV("dc", "r", ["dc_lag2", "r_lag2", "dy_lag2"]), ej.with_lags(
+        logs, ["dc", "r", "dy"], 2
+    )
+
+
+def test_two_stage_least_squares_and_sargan(eis):
+    (model, data), case = eis, PEERS["linear_2sls"]
+    fit = ej.fit(model, data, estimator=ej.OneStep(weight=model.two_stage_weight(data)))
+    assert_allclose(fit.estimate, case["params"], rtol=1e-9)
+    assert_allclose(fit.overid.stat / np.mean(fit.moments()[:, 0] ** 2), case["stats"]["J"], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "bandwidth", "variant"),
+    [("bartlett", 5, None), ("parzen", 5, 0), ("quadratic-spectral", 4, 1)],
+)
+def test_linear_two_step(eis, kernel, bandwidth, variant):
+    (model, data), case = eis, PEERS["linear_twostep_bartlett"]
+    expected = case | case["stats"] if variant is None else case["variants"][variant]
+    covariance = ej.HAC(kernel, bandwidth=bandwidth, center=False)
+    fit = ej.fit(model, data, estimator=ej.TwoStep(covariance, model.two_stage_weight(data)))
+    assert_allclose(fit.estimate, expected["params"], rtol=1e-9)
+    assert_allclose(fit.overid.stat, expected["J"], rtol=1e-9)
+    assert_allclose(errors(ej.with_errors(fit, "sandwich")), expected["se"], rtol=1e-9)
