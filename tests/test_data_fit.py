@@ -25,7 +25,7 @@ def lagged(data):
 
 
 def assert_matches_r(fit):
-    """Iterated GMM in R's gmm 1.7. Centring and linear changes of the instruments leave its estimate alone."""
+    """Iterated GMM in R's gmm 1.7, which centring and linear changes of the instruments leave alone."""
     assert fit.nobs == 201
     assert_allclose(
         [fit.params["beta"], fit.params["gamma"]], [1.00159853408015, 0.78672126485228], rtol=1e-6

@@ -75,8 +75,8 @@ class HAC(Covariance):
         if not isinstance(self.setting, float) or 2 * self.setting <= nobs:
             return ()
         return (
-            f"The bandwidth {self.setting:g} is over half of the {nobs} observations. The usual critical values "
-            "do not hold: standard errors are too small and tests have the wrong size. Use fewer lags.",
+            f"The bandwidth {self.setting:g} is over half of the {nobs} observations. The usual critical "
+            "values do not hold: standard errors are too small and tests have the wrong size.",
         )
 
     def spread(self, x: Float[Array, "... n"], groups: Groups) -> Float[Array, "... n"]:

@@ -36,7 +36,7 @@ class Solver(NamedTuple):
         memory: PyTree,
         objective: Callable[[Theta], Float[Array, ""]] | None,
     ) -> Search:
-        """Newton's method on `expand`; or an optax optimiser on `objective`, which Newton's then certifies."""
+        """Newton's method on `expand`; with an optax optimiser, only to finish its work on `objective`."""
         if self.optimizer is None:
             return minimise(expand, start, memory, self.box, self.max_steps)
         steps = jnp.zeros((), jnp.int32)
@@ -145,7 +145,7 @@ class Estimator(eqx.Module):
     def calibrate(
         self, method: str, restricted: HypothesisTest, unrestricted: HypothesisTest
     ) -> HypothesisTest:
-        """The "S" or "distance" test, from the tests of overidentification with and without the restriction."""
+        """The "S" or "distance" test, from the `overid` of the fits with and without the restriction."""
         if method == "S":
             return HypothesisTest(restricted.stat, restricted.df)
         return HypothesisTest(restricted.stat - unrestricted.stat, restricted.df - unrestricted.df)

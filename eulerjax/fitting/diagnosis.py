@@ -70,7 +70,8 @@ def _not_finite(fit: Fit, jacobian: Float[np.ndarray, "m k"], free: Sequence[str
         label = "" if fit.labels is None else f" ({fit.labels[row]})"
         return (
             f"At the start, {where}, {_listed(fit.moment_names, bad.any(axis=0))} cannot be computed in "
-            f"{bad.any(axis=1).sum()} of {len(f)} rows; the first is {f[row, column]} in row {row}{label} of those used."
+            f"{bad.any(axis=1).sum()} of {len(f)} rows; the first is {f[row, column]} in "
+            f"row {row}{label} of those used."
         )
     if not np.isfinite(jacobian).all():
         moment, parameter = np.argwhere(~np.isfinite(jacobian))[0]

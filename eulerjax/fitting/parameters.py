@@ -41,7 +41,7 @@ class Parameters:
 
     Attributes:
         structure: The pytree's structure.
-        carried: For each leaf, the leaf itself if it is a function, such as a network's activation, else None.
+        carried: Each leaf that is a function, such as a network's activation; None for the others.
         leaves: The name of each numeric leaf; empty for a bare array.
         shapes: The shape of each.
     """

@@ -13,7 +13,7 @@ from eulerjax.numerics.linalg import inverse
 
 
 def influence(fit: Fit) -> Float[Array, "n k"]:
-    """The derivative of the estimate in each observation's weight: a row each, with columns as in `fit.names`.
+    """The derivative of the estimate in each observation's weight; columns follow `fit.names`.
 
     To first order, dropping observation t changes the estimate by minus row t. With smoothing, a row is
     that of the window centred on the observation.

@@ -136,9 +136,9 @@ def _clipped(scan: Scan, pieces: list[tuple[float, float]]) -> tuple[str, ...]:
 def _failures(every: list[Point], known: list[Point]) -> tuple[str, ...]:
     first, last = known[0].value, known[-1].value
     notes = []
-    beyond = [f"below {first:.6g}"] * (every[0].value < first) + [f"above {last:.6g}"] * (
-        every[-1].value > last
-    )
+    # Overflow far beyond an overwhelming rejection is not worth a note.
+    beyond = [f"below {first:.6g}"] * (every[0].value < first and known[0].pvalue > 1e-50)
+    beyond += [f"above {last:.6g}"] * (every[-1].value > last and known[-1].pvalue > 1e-50)
     if beyond:
         notes.append(
             f"The test cannot be computed {' or '.join(beyond)}; the last verdict is taken to hold there."

@@ -44,8 +44,8 @@ def difference_in_j(fit: Fit, suspect: int | str | Sequence[int | str]) -> Hypot
     kept = tuple(i for i in range(len(names)) if i not in doubted)
     if not doubted or len(kept) < max(sum(fit.free), 1):
         raise ValueError(
-            f"Name at least one moment, and leave at least {max(sum(fit.free), 1)} to identify the parameters; "
-            f"{len(kept)} of {len(names)} are left."
+            f"Name at least one moment, and leave at least {max(sum(fit.free), 1)} to identify the "
+            f"parameters; {len(kept)} of {len(names)} are left."
         )
     stat, code = _difference(
         inner.problem, fit.estimate, inner.evidence, fit.overid.law == "weighted chi2", kept

@@ -3,7 +3,8 @@
 matplotlib is imported when a plot is drawn.
 """
 
+from eulerjax.plots._criteria import profile, region
 from eulerjax.plots._pvalues import pvalue_discrepancy, pvalues, size_power
 from eulerjax.plots._weights import weights
 
-__all__ = ["pvalue_discrepancy", "pvalues", "size_power", "weights"]
+__all__ = ["profile", "pvalue_discrepancy", "pvalues", "region", "size_power", "weights"]

@@ -10,9 +10,9 @@ import numpy as np
 
 @dataclass(eq=False, slots=True)
 class Node:
-    """One operation. A sum, a loop and a loop's variable have no `apply`: the emitter knows them by `kind`."""
+    """One operation. Sums, loops and loop variables have no `apply`: the emitter knows them by `kind`."""
 
-    kind: str  # "op", "sum", "loop" or "carry"
+    kind: str  # "given", "op", "sum", "loop" or "carry"
     apply: Callable[..., Any] | None
     inputs: tuple["Node", ...]
     shape: tuple[int, ...]
@@ -51,7 +51,7 @@ class Graph:
         kind: str = "op",
         scope: int = 0,
     ) -> Node:
-        """The node for `apply(*inputs)`. Nodes with the same `key` and inputs are the same, unless it is None."""
+        """The node for `apply(*inputs)`; an earlier one if it has these inputs and a `key` that is equal."""
         identity = (key, *inputs)
         if key is not None and identity in self._known:
             return self._known[identity]
@@ -82,7 +82,7 @@ class Graph:
 
 
 def reach(outputs: Iterable[Node], scope: int) -> tuple[list[Node], list[Node]]:
-    """The nodes of this scope that `outputs` need, in an order that they can run in, and the outer ones read."""
+    """The nodes of this scope that `outputs` need, in running order, and the outer ones that they read."""
     seen, pending = set(), list(outputs)
     while pending:
         node = pending.pop()
