@@ -13,6 +13,7 @@ from eulerjax.covariance.hac import HAC
 from eulerjax.covariance.robust import Robust
 from eulerjax.data.lags import with_lags
 from eulerjax.estimators.cue import CUE
+from eulerjax.estimators.fixed_t import FixedT
 from eulerjax.estimators.gel import GEL, KLIC
 from eulerjax.estimators.gmm import OneStep, TwoStep
 from eulerjax.estimators.hypothesis import HypothesisTest
@@ -22,8 +23,11 @@ from eulerjax.fitting.diagnosis import EstimationError, EstimationWarning
 from eulerjax.fitting.fit import criterion, fit
 from eulerjax.fitting.moments import whole_sample
 from eulerjax.fitting.result import Fit
+from eulerjax.inference import panel_summary as _panel_summary  # noqa: F401  (lends fits a section to print)
+from eulerjax.inference.aggregate_shocks import aggregate_shock_test
 from eulerjax.inference.bootstrap import Bootstrap, bootstrap
 from eulerjax.inference.comparison import Comparison, compare
+from eulerjax.inference.density import EstimatorDensity, estimator_density
 from eulerjax.inference.errors import with_errors
 from eulerjax.inference.functions import delta_method, wald_test
 from eulerjax.inference.influence import influence, sensitivity
@@ -49,7 +53,9 @@ __all__ = [
     "ConfidenceSet",
     "EstimationError",
     "EstimationWarning",
+    "EstimatorDensity",
     "Fit",
+    "FixedT",
     "HypothesisTest",
     "Iterated",
     "Multistart",
@@ -59,6 +65,7 @@ __all__ = [
     "Status",
     "Study",
     "TwoStep",
+    "aggregate_shock_test",
     "bootstrap",
     "compare",
     "confidence_set",
@@ -67,6 +74,7 @@ __all__ = [
     "delta_method",
     "difference_in_j",
     "economies",
+    "estimator_density",
     "fit",
     "hansen_jagannathan",
     "influence",

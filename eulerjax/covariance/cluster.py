@@ -1,41 +1,73 @@
 """The covariance of moments that are correlated within groups."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from eulerjax.covariance.base import Covariance, Groups
+from eulerjax.numerics.arrays import is_traced
 
 
 class Cluster(Covariance):
     """S = Σ_c (Σ_{t in c} u_t)(Σ_{t in c} u_t)' / T, with no small-sample factor.
 
+    With two columns, rows may be correlated if they share either label: S is the sum of the two one-way
+    estimates, less the one for their intersection (Cameron, Gelbach and Miller 2011). That needs many
+    clusters of both kinds, and may not be positive definite, in which case the fit fails.
+
     Args:
-        column: The column of the data that labels each row's cluster.
+        column: The column of the data that labels each row's cluster, or a list of two.
         center: Subtract each moment's mean over all rows first.
     """
 
     column: Hashable = eqx.field(static=True)
     center: bool = eqx.field(static=True)
 
-    def __init__(self, column: Hashable, center: bool = True) -> None:
-        if not isinstance(column, str | int):
+    def __init__(self, column: Hashable | Sequence[Hashable], center: bool = True) -> None:
+        names = tuple(column) if isinstance(column, list | tuple) else (column,)
+        if not all(isinstance(name, str | int) for name in names) or len(names) > 8:
             raise TypeError(
                 f"Cluster takes the name of a column, not a {type(column).__name__}. "
                 "Put the labels in the data and name that column."
             )
-        self.column = column
+        if len(names) not in (1, 2) or len(set(names)) < len(names):
+            raise ValueError(f"Cluster takes one column, or two different ones, not {column!r}.")
+        if isinstance(center, str):
+            raise TypeError(
+                f"center must be True or False, not {center!r}. To cluster two ways, write "
+                f"Cluster([{names[0]!r}, {center!r}])."
+            )
+        self.column = names if len(names) == 2 else names[0]
         self.center = center
 
     @property
     def group_columns(self) -> tuple[Hashable, ...]:
-        return (self.column,)
+        return self.column if isinstance(self.column, tuple) else (self.column,)
 
     def spread(self, x: Float[Array, "... n"], groups: Groups) -> Float[Array, "... n"]:
-        # Room for n clusters keeps the shapes free of the data.
-        return jnp.zeros_like(x).at[..., groups[0]].add(x)[..., groups[0]]
+        if len(groups) == 1:
+            return _cluster_totals(x, groups[0])
+        first, second, both = (_cluster_totals(x, codes) for codes in with_intersection(groups))
+        return first + second - both
 
     def describe(self) -> str:
-        return f"clustered by {self.column}, {self._centring()}"
+        return f"clustered by {' and by '.join(map(str, self.group_columns))}, {self._centring()}"
+
+
+def with_intersection(groups: Groups) -> Groups:
+    """Two sets of codes, followed by those of their pairs. That takes a sort, so `fit` does it only once."""
+    if len(groups) != 2:
+        return groups
+    n = len(groups[0])
+    pairs = groups[0].astype(np.int64) * n + groups[1]
+    if is_traced(pairs):
+        return (*groups, jnp.unique(pairs, return_inverse=True, size=n)[1].astype(np.int32))
+    return (*groups, np.unique(pairs, return_inverse=True)[1].astype(np.int32))  # type: ignore[return-value]
+
+
+def _cluster_totals(x: Float[Array, "... n"], codes: Int[Array, " n"]) -> Float[Array, "... n"]:
+    # Room for n clusters keeps the shapes free of the data.
+    return jnp.zeros_like(x).at[..., codes].add(x)[..., codes]

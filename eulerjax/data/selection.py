@@ -49,7 +49,7 @@ def select(
     traced = any(map(is_traced, columns))
     rows = slice(0, layout.nrows) if traced else trim(names, columns, layout, keys)
     nobs = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
-    grouped = [_group(key, layout, rows, nobs) for key in keys]
+    grouped = [group(key, layout, rows, nobs) for key in keys]
     return Selection(
         columns=list(columns) if nobs == layout.nrows else [column[rows] for column in columns],
         groups=tuple(codes for codes, _ in grouped),
@@ -57,12 +57,12 @@ def select(
         nobs=nobs,
         rows=rows,
         warnings=_check_order(layout, rows) if ordered else (),
-        labels=_labels(layout, rows),
+        labels=row_labels(layout, rows),
         span="" if traced else _span(layout, rows),
     )
 
 
-def _group(key: Key, layout: Layout, rows: Rows, nobs: int) -> tuple[Any, Any]:
+def group(key: Key, layout: Layout, rows: Rows, nobs: int) -> tuple[Any, Any]:
     if is_traced(key.values):
         return jnp.unique(key.values[rows], return_inverse=True, size=nobs)[1].astype(jnp.int32), None
     codes, labels = layout.groups(key, rows)
@@ -106,7 +106,7 @@ def _check_order(layout: Layout, rows: Rows) -> tuple[str, ...]:
     return (f"The dates skip {gap}{others}. Rows on either side of a gap are treated as neighbours.",)
 
 
-def _labels(layout: Layout, rows: Rows) -> Any:
+def row_labels(layout: Layout, rows: Rows) -> Any:
     counts_rows = layout.index is None or (layout.index.dtype.kind == "i" and layout.index.name is None)
     if counts_rows and len(layout.time) == 1 and not layout.unit:
         dates = take(layout.time[0].values, rows)

@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from eulerjax.data.columns import first_non_number, is_a, quote, show, to_numbers
 from eulerjax.data.layout import Layout, recorded_names
+from eulerjax.data.panels import select_by_date
 from eulerjax.data.selection import Selection, select
 
 __all__ = ["Selection", "Table", "read"]
@@ -42,13 +43,18 @@ class Table:
             groups: The columns or index levels that the estimator groups by.
             ordered: Whether the estimator relies on the rows being in time order.
         """
+        return select(*self._read_columns(used), self.layout, groups, ordered)
+
+    def select_by_date(self, used: Sequence[bool], time: Hashable) -> Selection:
+        """Like `select`, for a panel in any row order whose rows are to be averaged by `time`."""
+        return select_by_date(*self._read_columns(used), self.layout, time)
+
+    def _read_columns(self, used: Sequence[bool]) -> tuple[list[str], list[Any]]:
         leaves = jax.tree.leaves(self.arrays)
         chosen = [i for i, (_, is_used) in enumerate(zip(leaves, used, strict=True)) if is_used]
         for i in chosen:
             self.require_numbers(i)
-        return select(
-            [self.names[i] for i in chosen], [leaves[i] for i in chosen], self.layout, groups, ordered
-        )
+        return [self.names[i] for i in chosen], [leaves[i] for i in chosen]
 
     def require_numbers(self, leaf: int) -> None:
         if leaf not in self.text:

@@ -17,44 +17,51 @@ def trim(
     names: Sequence[str], columns: Sequence[Any], layout: Layout, groups: Sequence[Key]
 ) -> slice | Int[np.ndarray, " kept"]:
     """The rows to keep: a slice where possible, or else positions."""
-    missing: dict[str, Any] = {}
-    for name, column in zip(names, columns, strict=True):
-        if isinstance(column, np.ndarray) and column.dtype.kind == "f" and not np.isfinite(column).all():
-            _refuse_infinity(name, column, layout)
-            missing[name] = np.isnan(column).reshape(layout.nrows, -1).any(axis=1)
-    if not missing:
+    if not (missing := find_missing(names, columns, layout)):
         return slice(0, layout.nrows)
     incomplete = np.logical_or.reduce(list(missing.values()))
     kept = np.flatnonzero(~incomplete)
-    if not kept.size:
-        name = max(missing, key=lambda name: missing[name].sum())
-        raise ValueError(
-            f"No row has every value that the model reads: column {name!r} is missing in "
-            f"{missing[name].sum()} of {layout.nrows} rows. Check how it was built."
-        )
 
     try:
         line = arrange(layout) if layout.time or layout.unit else None
     except UnreadableDates:
         line = None
-    holes = _holes(incomplete, np.arange(layout.nrows), np.ones(layout.nrows - 1, bool))
+    holes = find_holes(incomplete, np.arange(layout.nrows), np.ones(layout.nrows - 1, bool))
     if layout.unit:
         units = layout.codes(layout.unit)
         order = np.argsort(units, kind="stable") if line is None else line.rows
-        holes = _holes(incomplete, order, np.diff(units[order]) == 0)
+        holes = find_holes(incomplete, order, np.diff(units[order]) == 0)
     elif line is not None and not line.repeats.size:  # one series, however it is grouped or sorted
-        holes = _holes(incomplete, line.rows, line.same_unit)
+        holes = find_holes(incomplete, line.rows, line.same_unit)
     elif holes.size:
         for key in [*groups[:1], *layout.likely_units()]:
             if (same_unit := _lagged_units(incomplete, key)) is not None:
-                holes = _holes(incomplete, np.arange(layout.nrows), same_unit)
+                holes = find_holes(incomplete, np.arange(layout.nrows), same_unit)
                 break
     if holes.size:
-        raise ValueError(_describe_hole(holes, missing, dict(zip(names, columns, strict=True)), layout, line))
+        raise ValueError(describe_hole(holes, missing, dict(zip(names, columns, strict=True)), layout, line))
     return slice(int(kept[0]), int(kept[-1]) + 1) if kept[-1] - kept[0] + 1 == kept.size else kept
 
 
-def _holes(
+def find_missing(
+    names: Sequence[str], columns: Sequence[Any], layout: Layout
+) -> dict[str, Bool[np.ndarray, " rows"]]:
+    """Where each incomplete column lacks a value. Infinities, or no complete row at all, are errors."""
+    missing: dict[str, Any] = {}
+    for name, column in zip(names, columns, strict=True):
+        if isinstance(column, np.ndarray) and column.dtype.kind == "f" and not np.isfinite(column).all():
+            _refuse_infinity(name, column, layout)
+            missing[name] = np.isnan(column).reshape(layout.nrows, -1).any(axis=1)
+    if missing and np.logical_or.reduce(list(missing.values())).all():
+        name = max(missing, key=lambda name: missing[name].sum())
+        raise ValueError(
+            f"No row has every value that the model reads: column {name!r} is missing in "
+            f"{missing[name].sum()} of {layout.nrows} rows. Check how it was built."
+        )
+    return missing
+
+
+def find_holes(
     incomplete: Bool[np.ndarray, " rows"],
     order: Int[np.ndarray, " rows"],
     same_unit: Bool[np.ndarray, " rows-1"],
@@ -86,7 +93,7 @@ def _refuse_infinity(name: str, column: np.ndarray, layout: Layout) -> None:
         )
 
 
-def _describe_hole(
+def describe_hole(
     holes: Int[np.ndarray, " holes"],
     missing: dict[str, np.ndarray],
     columns: dict[str, np.ndarray],

@@ -11,9 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from eulerjax.covariance.cluster import with_intersection
 from eulerjax.data.selection import Selection
 from eulerjax.data.table import Table, read
 from eulerjax.estimators.base import Estimator
+from eulerjax.estimators.date_averages import Panel
+from eulerjax.estimators.fixed_t import FixedT
 from eulerjax.estimators.sample import Sample
 from eulerjax.fitting.parameters import Parameters, in_order
 from eulerjax.numerics.arrays import is_traced
@@ -75,7 +78,10 @@ def bind(
 
     traced, output = traced_for(len(leaves[0]))
     used = traced.program.reads[len(parameters.shapes) :]
-    selection = table.select(used, groups=estimator.group_columns, ordered=estimator.needs_order)
+    if isinstance(estimator, FixedT):
+        selection = table.select_by_date(used, estimator.time)
+    else:
+        selection = table.select(used, groups=estimator.group_columns, ordered=estimator.needs_order)
     if whole and selection.nobs != len(leaves[0]):
         traced, output = traced_for(selection.nobs)
     *rows, size = output.values.shape
@@ -92,10 +98,13 @@ def bind(
     kept = iter(selection.columns)
     # A copy, so that later changes to the user's arrays cannot reach a finished fit.
     columns = [jax.device_put(_own(next(kept))) if is_used else None for is_used in used]
-    groups = tuple(_last(codes, nobs) for codes in selection.groups)
+    groups = with_intersection(tuple(_last(codes, nobs) for codes in selection.groups))
     sample = Sample(
         traced, columns, groups, start, parameters.shapes, (True,) * len(start), whole, nobs, size
     )
+    if isinstance(estimator, FixedT):
+        dates = table.layout.key(estimator.time).values
+        sample = Panel.of(sample, ~jnp.isnan(dates).any() if is_traced(dates) else True)
     names = output.names or tuple(getattr(function, "moment_names", ()))
     return sample, selection, names if len(names) == size else tuple(f"moment {i}" for i in range(size))
 

@@ -1,10 +1,12 @@
 """The table that a fit prints as."""
 
 from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
 
+from eulerjax.estimators.fixed_t import FixedT
 from eulerjax.estimators.hypothesis import HypothesisTest
 from eulerjax.estimators.status import Status
 from eulerjax.fitting.diagnosis import explain, rivals, spectrum
@@ -13,6 +15,15 @@ from eulerjax.numerics.arrays import is_traced
 from eulerjax.report.grid import Grid, number, pvalue
 
 _MOST_ROWS = 60
+
+# A block of rows, and the labelled notes that go with it.
+Section = tuple[list[list[str]], list[tuple[str, str]]]
+_set_finders: list[Callable[[Fit], Section]] = []
+
+
+def register_sets(finder: Callable[[Fit], Section]) -> None:
+    """Confidence sets are found a layer above this one, which lends its section for fits with few dates."""
+    _set_finders[:] = [finder]
 
 
 def describe(fit: Fit) -> Grid:
@@ -41,8 +52,26 @@ def describe(fit: Fit) -> Grid:
         name: value for name, value in fit.details.items() if np.ndim(value) == 0 and name != "bandwidth"
     }
     notes += [(name.replace("_", " ").capitalize(), f"{float(value):.6g}") for name, value in extra.items()]
-    notes += [("Warning", note) for note in fit.warnings + rivals(fit)]
-    return Grid(about.estimator, [_estimates(fit), *_tests(fit)], notes)
+    estimates, remarks = _sets(fit) if "dates" in fit.details else (_estimates(fit), [])
+    notes += [("Warning", note) for note in fit.warnings + _rivals(fit)]
+    return Grid(about.estimator, [estimates, *_tests(fit)], remarks + notes)
+
+
+def _sets(fit: Fit) -> Section:
+    try:
+        return _set_finders[0](fit)
+    except Exception as error:  # the estimate must print whatever befalls the search for a set
+        return bare_estimates(fit), [("Sets", f"They could not be found. {type(error).__name__}: {error}")]
+
+
+def _rivals(fit: Fit) -> tuple[str, ...]:
+    # Minima are compared by their statistic, which is not what a quasi-likelihood minimises.
+    estimator = fit._workings and fit._workings.problem.estimator
+    return () if isinstance(estimator, FixedT) and estimator.objective != "J" else rivals(fit)
+
+
+def bare_estimates(fit: Fit) -> list[list[str]]:
+    return [row[:2] for row in _estimates(fit)]
 
 
 def _estimates(fit: Fit) -> list[list[str]]:

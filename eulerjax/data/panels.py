@@ -1,0 +1,154 @@
+"""A long panel whose rows are averaged by date: which rows count, in whatever order they come."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from eulerjax.data import dates, periods
+from eulerjax.data.columns import factorize, is_traced, quote, show
+from eulerjax.data.layout import Key, Layout
+from eulerjax.data.selection import Selection, group, row_labels
+from eulerjax.data.timeline import arrange
+from eulerjax.data.trimming import describe_hole, find_holes, find_missing
+
+Codes = Int[np.ndarray, " rows"]
+_MOST_NAMED = 8
+
+
+def select_by_date(names: Sequence[str], columns: Sequence[Any], layout: Layout, time: Hashable) -> Selection:
+    """The usable rows, grouped by `time`. Only a unit's first and last rows may be incomplete."""
+    key, everything = layout.key(time), slice(0, layout.nrows)
+    if is_traced(key.values):
+        codes, _ = group(key, layout, everything, layout.nrows)
+        return Selection(list(columns), (codes,), (None,), layout.nrows, everything, None, "", ())
+
+    calendar = _Calendar(key, layout)
+    layout, units, warnings = _units(layout, key, calendar.codes)
+    missing = {} if any(map(is_traced, columns)) else find_missing(names, columns, layout)
+    incomplete = np.logical_or.reduce([np.zeros(layout.nrows, bool), *missing.values()])
+    usable = np.bincount(calendar.codes[~incomplete], minlength=len(calendar.labels)) > 0
+    inside = np.maximum.accumulate(usable) & np.maximum.accumulate(usable[::-1])[::-1]
+    skipped = f"No row is usable at {calendar.name(inside & ~usable)}" if (inside & ~usable).any() else ""
+
+    if (holes := _holes(incomplete, calendar.codes, units, inside)).size:
+        try:
+            line = arrange(layout) if layout.unit else None
+        except dates.UnreadableDates:
+            line = None
+        message = describe_hole(holes, missing, dict(zip(names, columns, strict=True)), layout, line)
+        if units is None:
+            message += " If a household enters or leaves there, index the frame by (household, date)."
+        raise ValueError(f"{skipped}. {message}" if skipped else message)
+    if skipped:
+        warnings += (f"{skipped}, so the estimate rests on the other {usable.sum()} dates.",)
+
+    rows: Any = np.flatnonzero(~incomplete) if missing else everything
+    codes = (np.cumsum(usable) - 1)[calendar.codes[rows]].astype(np.int32)
+    return Selection(
+        columns=[column[rows] for column in columns] if missing else list(columns),
+        groups=(codes,),
+        group_labels=(calendar.labels[usable],),
+        nobs=len(codes),
+        rows=rows,
+        labels=row_labels(layout, rows),
+        span=_span(calendar, usable, np.bincount(codes), int(incomplete.sum())),
+        warnings=warnings,
+    )
+
+
+class _Calendar:
+    """The distinct dates in time order, or in sorted order if they cannot be read, and each row's code."""
+
+    def __init__(self, key: Key, layout: Layout) -> None:
+        self.column = key.name
+        self.codes, self.labels = layout.groups(key, slice(None))
+        self.steps = np.ones(len(self.labels) - 1, np.int64)
+        try:
+            read = dates.parse(self.labels)
+        except dates.UnreadableDates:
+            return
+        order = np.argsort(read.values, kind="stable")
+        self.codes, self.labels = np.argsort(order)[self.codes], self.labels[order]
+        if self.steps.size:
+            self.steps = periods.steps(read._replace(values=read.values[order]), self.steps > 0)
+
+    def at(self, position: int) -> str:
+        return show(self.labels[position])
+
+    def name(self, chosen: Bool[np.ndarray, " dates"]) -> str:
+        return f"{self.column} {_some([self.at(i) for i in np.flatnonzero(chosen)])}"
+
+
+def _units(layout: Layout, key: Key, date: Codes) -> tuple[Layout, Codes | None, tuple[str, ...]]:
+    """The layout with its units, if they are declared or can be told by name; their codes; any warning."""
+    declared = [unit for unit in layout.unit if unit.name != key.name]
+    guessed = [] if declared else [unit for unit in layout.likely_units() if unit.name != key.name]
+    keys = [unit for unit in declared or guessed if not is_traced(unit.values)]
+    dated = Layout(layout.columns, layout.index, layout.nrows, time=[key.name])
+    dated.unit = []
+    if not keys or len(keys) < len(declared):
+        return dated, None, ()
+
+    units = _combined([factorize(unit.values)[0] for unit in keys])
+    # A finer date, such as the quarter when averaging by year, tells a unit's rows apart as well.
+    finer = [when for when in layout.time if when.name != key.name and not is_traced(when.values)]
+    cells = _combined([units, date, *(factorize(when.values)[0] for when in finer)])
+    sizes = np.bincount(cells)
+    if guessed and (
+        np.median(sizes[cells]) > 2 or not units.any()
+    ):  # such as a country, with many households
+        return dated, None, ()
+    dated.unit = keys
+    if sizes.max() == 1:
+        return dated, units, ()
+
+    first, second = np.flatnonzero(cells == cells[np.argmax(sizes[cells] > 1)])[:2]
+    repeats = int(np.sum(sizes > 1))
+    fault = f"Rows {first} and {second} repeat the date {key.at(first)} in {quote(key.name)} for "
+    fault += dated.unit_at(first) + (f" ({repeats} such pairs in all)" if repeats > 1 else "")
+    if declared:
+        raise ValueError(f"{fault}, which would count twice in that date's average. Drop the duplicate.")
+    return dated, units, (f"{fault}. Both count in that date's average; if one is a duplicate, drop it.",)
+
+
+def _combined(parts: Sequence[Codes]) -> Codes:
+    """One code for each combination; a missing label, -1, is a label like any other."""
+    codes = parts[0] + 1 if parts[0].min() < 0 else parts[0]
+    for part in parts[1:]:
+        codes = codes * (part.max() + 2) + part + 1
+        if codes.max() > 4 * len(codes):
+            codes = np.unique(codes, return_inverse=True)[1]
+    return codes
+
+
+def _holes(
+    incomplete: Bool[np.ndarray, " rows"],
+    date: Codes,
+    units: Codes | None,
+    inside: Bool[np.ndarray, " dates"],
+) -> Int[np.ndarray, " holes"]:
+    """The incomplete rows that are not at an end of their unit or, with no units, of the whole panel."""
+    if units is None or not incomplete.any():
+        return np.flatnonzero(incomplete & inside[date])
+    order = np.lexsort((date, units))
+    return find_holes(incomplete, order, np.diff(units[order]) == 0)
+
+
+def _span(calendar: _Calendar, usable: Bool[np.ndarray, " dates"], counts: Codes, trimmed: int) -> str:
+    first, last = np.flatnonzero(usable)[[0, -1]]
+    sizes = f"{counts.min()}" + f" to {counts.max()}" * bool(np.ptp(counts))
+    parts = [f"{calendar.column} {calendar.at(first)} to {calendar.at(last)}, {sizes} rows a date"]
+    if trimmed:
+        parts[0] += f" ({trimmed} row{'s' * (trimmed > 1)} trimmed at the ends of each series)"
+    if not usable.all():
+        parts.append(f"no usable row at {calendar.name(~usable)}")
+    if gaps := [f"{calendar.at(i)} and {calendar.at(i + 1)}" for i in np.flatnonzero(calendar.steps > 1)]:
+        parts.append(f"no rows between {_some(gaps)}")
+    return "; ".join(parts)
+
+
+def _some(items: Sequence[str]) -> str:
+    more = f" and {len(items) - _MOST_NAMED} more" if len(items) > _MOST_NAMED else ""
+    return ", ".join(items[:_MOST_NAMED]) + more
