@@ -10,6 +10,7 @@ if os.environ.get("JAX_ENABLE_X64", "true").lower() not in ("0", "false", "f", "
 from eulerjax import datasets, economies, models, plots
 from eulerjax.covariance.cluster import Cluster
 from eulerjax.covariance.hac import HAC
+from eulerjax.covariance.moving_average import MovingAverage
 from eulerjax.covariance.robust import Robust
 from eulerjax.data.lags import with_lags
 from eulerjax.estimators.cue import CUE
@@ -58,6 +59,7 @@ __all__ = [
     "FixedT",
     "HypothesisTest",
     "Iterated",
+    "MovingAverage",
     "Multistart",
     "OneStep",
     "Profile",

@@ -2,5 +2,7 @@
 
 from eulerjax.economies.household_panel import HouseholdPanel
 from eulerjax.economies.lognormal_growth import LognormalGrowth
+from eulerjax.economies.markov_chain import MarkovChain, tauchen_hussey
+from eulerjax.economies.markov_endowment import MarkovEndowment
 
-__all__ = ["HouseholdPanel", "LognormalGrowth"]
+__all__ = ["HouseholdPanel", "LognormalGrowth", "MarkovChain", "MarkovEndowment", "tauchen_hussey"]

@@ -4,6 +4,8 @@ from eulerjax.models.base import AbstractModel
 from eulerjax.models.cara import CARA
 from eulerjax.models.crra import CRRA
 from eulerjax.models.linear_iv import LinearIV
+from eulerjax.models.moment_sets import moment_set
 from eulerjax.models.nominal_bonds import NominalBonds
+from eulerjax.models.time_nonseparable import TimeNonseparable
 
-__all__ = ["CARA", "CRRA", "AbstractModel", "LinearIV", "NominalBonds"]
+__all__ = ["CARA", "CRRA", "AbstractModel", "LinearIV", "NominalBonds", "TimeNonseparable", "moment_set"]
