@@ -2,7 +2,15 @@
 
 from eulerjax.economies.household_panel import HouseholdPanel
 from eulerjax.economies.lognormal_growth import LognormalGrowth
+from eulerjax.economies.lognormal_returns import LognormalReturns
 from eulerjax.economies.markov_chain import MarkovChain, tauchen_hussey
 from eulerjax.economies.markov_endowment import MarkovEndowment
 
-__all__ = ["HouseholdPanel", "LognormalGrowth", "MarkovChain", "MarkovEndowment", "tauchen_hussey"]
+__all__ = [
+    "HouseholdPanel",
+    "LognormalGrowth",
+    "LognormalReturns",
+    "MarkovChain",
+    "MarkovEndowment",
+    "tauchen_hussey",
+]
