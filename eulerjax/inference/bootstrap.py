@@ -152,7 +152,7 @@ def bootstrap(
         drawn = resample(problem, key, block, nclusters)
         return without_sample(assemble(drawn, solve(drawn), about))
 
-    if isinstance(seed, jax.Array) and (seed.ndim or seed.dtype.kind not in "iu"):
+    if isinstance(seed, jax.Array) and (seed.ndim or not jax.dtypes.issubdtype(seed.dtype, np.integer)):
         if set(options) - {"progress"}:
             raise TypeError(f"With a key for its seed, bootstrap takes no {', '.join(options)}.")
         return Bootstrap(without_sample(fit), map_solves(draw, jax.random.split(seed, reps)), scheme)

@@ -1,7 +1,7 @@
 """Elimination for the small matrices inside solver loops.
 
 Under `vmap` a LAPACK call on a tiny matrix costs far more than these few fused operations
-(`benchmarks/small_matrices.py`). Without pivoting they are also blind to the units of each variable.
+(`benchmarks/internals.py`). Without pivoting they are also blind to the units of each variable.
 """
 
 import jax

@@ -1,7 +1,7 @@
 """Compiling small problems for the CPU as a few long loops, not as hundreds of tiny kernels.
 
 XLA dispatches each fused operation on its own, which for a sample of a few hundred rows costs several times
-the arithmetic (`benchmarks/fusion.py`). `graph` reads a jaxpr, `series` splits arrays into one vector for
+the arithmetic (`benchmarks/internals.py`). `graph` reads a jaxpr, `series` splits arrays into one vector for
 each moment, and `emit` writes the result back as JAX operations. Results change only by rounding.
 """
 
