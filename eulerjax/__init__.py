@@ -40,6 +40,9 @@ from eulerjax.inference.specification import difference_in_j, hansen_jagannathan
 from eulerjax.montecarlo.run import monte_carlo
 from eulerjax.montecarlo.study import Study
 from eulerjax.montecarlo.sweep import sweep
+from eulerjax.simulation.checks import homogeneity_test, kolmogorov_smirnov
+from eulerjax.simulation.distance import simulated_distance
+from eulerjax.simulation.residuals import simulated_residuals
 
 __version__ = "0.1.0"
 
@@ -79,7 +82,9 @@ __all__ = [
     "estimator_density",
     "fit",
     "hansen_jagannathan",
+    "homogeneity_test",
     "influence",
+    "kolmogorov_smirnov",
     "models",
     "monte_carlo",
     "multistart",
@@ -87,6 +92,8 @@ __all__ = [
     "profile",
     "restriction_test",
     "sensitivity",
+    "simulated_distance",
+    "simulated_residuals",
     "sweep",
     "wald_test",
     "whole_sample",

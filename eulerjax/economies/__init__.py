@@ -1,6 +1,7 @@
 """Simulators whose parameters are known, for Monte Carlo studies."""
 
 from eulerjax.economies.household_panel import HouseholdPanel
+from eulerjax.economies.life_cycle import LifeCycle
 from eulerjax.economies.lognormal_growth import LognormalGrowth
 from eulerjax.economies.lognormal_returns import LognormalReturns
 from eulerjax.economies.markov_chain import MarkovChain, tauchen_hussey
@@ -8,6 +9,7 @@ from eulerjax.economies.markov_endowment import MarkovEndowment
 
 __all__ = [
     "HouseholdPanel",
+    "LifeCycle",
     "LognormalGrowth",
     "LognormalReturns",
     "MarkovChain",

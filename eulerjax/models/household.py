@@ -1,0 +1,116 @@
+"""The exact and log-linear Euler equations of a household panel (Alan and Browning 2003, section 2)."""
+
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from eulerjax.models.base import (
+    AbstractModel,
+    Names,
+    Params,
+    Row,
+    as_name,
+    as_names,
+    require_predetermined,
+    stack,
+)
+from eulerjax.models.checks import require_gross_growth, require_gross_return
+
+
+class _AbstractHousehold(AbstractModel):
+    growth: str = eqx.field(static=True)
+    returns: str = eqx.field(static=True)
+    controls: tuple[str, ...] = eqx.field(static=True)
+    instruments: tuple[str, ...] = eqx.field(static=True)
+    constant: bool = eqx.field(static=True)
+
+    def __init__(self, growth: str, returns: str, instruments: Names, *, controls: Names = ()) -> None:
+        self.growth, self.returns = as_name("growth", growth), as_name("returns", returns)
+        self.controls = as_names("controls", controls, required=False)
+        self.instruments = tuple(dict.fromkeys(as_names("instruments", instruments) + self.controls))
+        self.constant = True
+        require_predetermined(self.instruments, [self.growth])
+
+    @property
+    def _equations(self) -> tuple[str, ...]:
+        return (self.returns,)
+
+    def _shift(self, prefix: str, params: Params, row: Row) -> Float[Array, ""]:
+        return jnp.array([params[prefix + name] for name in self.controls], float) @ stack(row, self.controls)
+
+    def check(self, columns: Mapping[str, np.ndarray]) -> None:
+        super().check(columns)
+        growth, gross = columns[self.growth], columns[self.returns]
+        if not 0 < growth.min() < np.inf and np.median(growth) > 0.5:
+            raise ValueError(
+                f"Column {self.growth!r} holds {growth.min():g}, so consumption is zero or negative somewhere. "
+                "The Euler equation needs positive consumption."
+            )
+        require_gross_growth(self.growth, growth)
+        require_gross_return(self.returns, gross, growth)
+
+
+class ExactEuler(_AbstractHousehold):
+    """E[(beta · growth^(-gamma) · R · exp(Σ delta_x · x) - 1) · z] = 0: equation (23), with taste shifters.
+
+    Independent lognormal error in consumption, of log variance v, multiplies the estimate of beta by
+    exp(-gamma² v).
+
+    Args:
+        growth: The column of gross consumption growth.
+        returns: The column of the gross real return over the same period.
+        instruments: Columns known when that period began. The constant and the controls are added.
+        controls: Columns x of changes in taste shifters, such as family size.
+    """
+
+    def residuals(self, params: Params, row: Row) -> Float[Array, "1"]:
+        taste = jnp.exp(self._shift("delta_", params, row))
+        marginal = taste * stack(row, [self.growth]) ** -params["gamma"]
+        return params["beta"] * marginal * stack(row, [self.returns]) - 1
+
+    @property
+    def start(self) -> dict[str, float]:
+        return {"beta": 1.0, "gamma": 1.0} | {f"delta_{name}": 0.0 for name in self.controls}
+
+
+class LogLinearEuler(_AbstractHousehold):
+    """g = alpha + eis · log R + Σ slope_x · x + error, where g is log growth and eis = 1/γ.
+
+    The second order adds g²/(2 eis) on the right: equation (10).
+
+    Args:
+        growth: The column of gross consumption growth.
+        returns: The column of the gross real return over the same period.
+        instruments: Columns known when that period began. The constant and the controls are added.
+        controls: Columns x of changes in taste shifters, such as family size.
+        order: 1 or 2.
+    """
+
+    order: int = eqx.field(static=True)
+
+    def __init__(
+        self, growth: str, returns: str, instruments: Names, *, controls: Names = (), order: int = 1
+    ) -> None:
+        if isinstance(order, bool) or order not in (1, 2):
+            raise ValueError(f"order must be 1 or 2, not {order!r}.")
+        super().__init__(growth, returns, instruments, controls=controls)
+        self.order = int(order)
+
+    def residuals(self, params: Params, row: Row) -> Float[Array, "1"]:
+        g, rate = jnp.log(stack(row, [self.growth])), jnp.log(stack(row, [self.returns]))
+        error = g - params["alpha"] - params["eis"] * rate - self._shift("slope_", params, row)
+        return error if self.order == 1 else error - g**2 / (2 * params["eis"])
+
+    @property
+    def start(self) -> dict[str, float]:
+        return {"alpha": 0.0, "eis": 0.5} | {f"slope_{name}": 0.0 for name in self.controls}
+
+    def check(self, columns: Mapping[str, np.ndarray]) -> None:
+        super().check(columns)
+        if self.order == 1 and np.ptp(columns[self.returns]) <= 1e-10:
+            raise ValueError(
+                f"The interest rate in {self.returns!r} is constant, so nothing tells eis from alpha."
+            )

@@ -1,0 +1,1 @@
+"""Estimators that match the statistics of simulated data."""
