@@ -119,7 +119,9 @@ def _curves(
         restricted = hotelling.summarise(jnp.zeros(0), moved).tests["J"]  # type: ignore[arg-type]
         return estimator.calibrate("distance", restricted, overid)
 
-    stat, slope = map_solves(lambda b: jax.jvp(lambda x: test(x).stat, (b,), (jnp.ones(()),)), values)
+    # Two loops, so that a study which keeps only the interval never computes the slopes.
+    stat = map_solves(lambda b: test(b).stat, values)
+    slope = map_solves(jax.jacfwd(lambda b: test(b).stat), values)
     law = test(centre)
     below = 1 - HypothesisTest(stat, law.df, "F", law.shape).pvalue
     # Between turning points of D the integral of φ is the change in the F distribution function: exactly.

@@ -34,7 +34,7 @@ def sets(fit: Fit) -> summary.Section:
         rows.append([name, number(estimate), *["fixed", ""] * (not fit.free[i])])
         bounds = () if problem.bounds is None else np.asarray(problem.bounds)[:, i]
         for method in _METHODS * fit.free[i]:
-            found = confidence_set(fit, name, method, points=400 if work <= _FULL_SCAN else 80)
+            found = confidence_set(fit, name, method, points=400 if k == 1 and work <= _FULL_SCAN else 100)
             reaches = bool(np.isin([x for x in np.ravel(found.intervals) if np.isfinite(x)], bounds).any())
             rows[-1].append(_pieces(found) + "*" * reaches)
             notes += [_REACHES] * reaches

@@ -5,7 +5,7 @@ A paper is a function `(reps, seed) -> Report`, where `reps=None` asks for the p
 
 from collections.abc import Callable
 
-from eulerjax.replications import klic
+from eulerjax.replications import klic, panel
 from eulerjax.report.cells import Report
 
-PAPERS: dict[str, Callable[[int | None, int], Report]] = {"klic": klic.replicate}
+PAPERS: dict[str, Callable[[int | None, int], Report]] = {"klic": klic.replicate, "panel": panel.replicate}
