@@ -46,7 +46,8 @@ def describe(fit: Fit) -> Grid:
     conditions = {"estimates": np.asarray(fit.cov)[np.ix_(fit.free, fit.free)]}
     if fit._workings is not None:
         conditions["moments"] = np.asarray(fit._workings.evidence.covariance)
-    shown = ", ".join(f"{what} {_condition(a):.3g}" for what, a in conditions.items() if a.size)
+    known = {what: a for what, a in conditions.items() if a.size and not np.isnan(a).any()}
+    shown = ", ".join(f"{what} {_condition(a):.3g}" for what, a in known.items())
     notes.append(("Condition", f"{shown} (condition numbers of the correlation matrices)"))
     extra = {
         name: value for name, value in fit.details.items() if np.ndim(value) == 0 and name != "bandwidth"

@@ -14,7 +14,7 @@ from eulerjax.economies import HouseholdPanel
 
 REPS = 2000
 # Gaussian samples are so cheap that each replication stands for this many.
-GAUSSIAN_MULTIPLE = 25
+GAUSSIAN_MULTIPLE = 20
 DATES = (5, 6, 10, 20)
 TRUTH = {"gamma": 1.0}
 BOUNDS = {"gamma": (0.05, 3.0)}
@@ -33,8 +33,8 @@ class Design(NamedTuple):
         return f"T={self.dates} N={self.households}{shocks}{', weak' * (self.rate_mean < 0.1)}"
 
 
-WEAK, CALM = Design(rate_mean=0.02), Design(aggregate_sd=0.0)
-COVERAGE = (*map(Design, DATES), Design(households=100), Design(households=4096), WEAK, CALM)
+WEAK, CALM, LARGE = Design(rate_mean=0.02), Design(aggregate_sd=0.0), Design(households=4096)
+COVERAGE = (*map(Design, DATES), Design(households=100), LARGE, WEAK, CALM)
 SHOCK_TEST = tuple(Design(5, n, sd) for n in (100, 1024) for sd in (0.0, 0.005, 0.02))
 
 Draws = Mapping[str, np.ndarray]
@@ -90,7 +90,7 @@ def euler(reps: int, seed: int) -> dict[Design, Draws]:
         margins["printed density"] = jnp.minimum(TRUTH["gamma"] - low, high - TRUTH["gamma"])
         return {name: jnp.where(jnp.isnan(x), jnp.nan, x >= 0) for name, x in margins.items()}
 
-    return {design: _study(design, coverage, reps, seed) for design in COVERAGE}
+    return {d: _study(d, coverage, reps if d != LARGE else -(-reps // 2), seed) for d in COVERAGE}
 
 
 def shock_test(reps: int, seed: int) -> dict[Design, np.ndarray]:

@@ -42,8 +42,8 @@ def coverage(studies: dict[Design, Draws]) -> Table:
         "clustered by household and by date. 'printed S' inverts the paper's equation (6), and 'printed "
         "density' is the equal-tailed interval of its density, normalised. S and distance are FixedT's sets.",
         f"A coverage of 95% has standard error {math.sqrt(0.05 * 0.95 / reps):.3f}, and one of 50% "
-        f"{math.sqrt(0.25 / reps):.3f}. The rows share their random numbers. Failures are left out. In the "
-        "weak design the mean of ln(beta R) is 0.02, not 0.10.",
+        f"{math.sqrt(0.25 / reps):.3f}; the largest N has half the replications. The rows share their "
+        "random numbers. Failures are left out. In the weak design the mean of ln(beta R) is 0.02, not 0.10.",
     )
     return Table("Panel coverage", "Coverage of 95% sets for risk aversion", cells, notes)
 
