@@ -7,7 +7,7 @@ import jax
 if os.environ.get("JAX_ENABLE_X64", "true").lower() not in ("0", "false", "f", "no", "n", "off"):
     jax.config.update("jax_enable_x64", True)
 
-from eulerjax import datasets, economies, models, plots
+from eulerjax import datasets, economies, models, plots, sieves
 from eulerjax.covariance.cluster import Cluster
 from eulerjax.covariance.hac import HAC
 from eulerjax.covariance.moving_average import MovingAverage
@@ -92,6 +92,7 @@ __all__ = [
     "profile",
     "restriction_test",
     "sensitivity",
+    "sieves",
     "simulated_distance",
     "simulated_residuals",
     "sweep",

@@ -4,6 +4,7 @@ from eulerjax.economies.household_panel import HouseholdPanel
 from eulerjax.economies.life_cycle import LifeCycle
 from eulerjax.economies.lognormal_growth import LognormalGrowth
 from eulerjax.economies.lognormal_returns import LognormalReturns
+from eulerjax.economies.long_run_risk import LongRunRisk
 from eulerjax.economies.markov_chain import MarkovChain, tauchen_hussey
 from eulerjax.economies.markov_endowment import MarkovEndowment
 
@@ -12,6 +13,7 @@ __all__ = [
     "LifeCycle",
     "LognormalGrowth",
     "LognormalReturns",
+    "LongRunRisk",
     "MarkovChain",
     "MarkovEndowment",
     "tauchen_hussey",

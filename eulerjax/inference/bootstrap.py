@@ -1,8 +1,10 @@
 """The bootstrap of Hall and Horowitz (1996)."""
 
+import dataclasses
 import math
 import warnings
 from collections import Counter
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -12,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from eulerjax.covariance.cluster import Cluster
 from eulerjax.estimators.hypothesis import HypothesisTest
+from eulerjax.estimators.sieve import SieveMD
 from eulerjax.estimators.status import Status
 from eulerjax.fitting.diagnosis import EstimationWarning
 from eulerjax.fitting.problem import Problem, solve
@@ -37,11 +40,14 @@ class Bootstrap(eqx.Module):
         fit: The original fit, without its sample.
         draws: The fits to the bootstrap samples, stacked.
         scheme: How they were drawn, in words.
+        recentred: Whether the model holds in the population drawn from. For a sieve it need not, and then
+            there are percentile intervals but no studentized ones and no p-values.
     """
 
     fit: Fit
     draws: Fit
     scheme: str = eqx.field(static=True)
+    recentred: bool = eqx.field(static=True, default=True)
 
     @property
     def tests(self) -> dict[str, HypothesisTest]:
@@ -52,7 +58,8 @@ class Bootstrap(eqx.Module):
             stat, drawn = on_host((test.stat, self.draws.tests[name].stat))
             xp, used = namespace(stat, drawn), (self.draws.converged | beyond).sum(-1)
             share = (1 + ((drawn >= stat[..., None]) | beyond).sum(-1)) / (1 + used)
-            results[name] = HypothesisTest(test.stat, test.df, "bootstrap", xp.where(used > 0, share, np.nan))
+            share = xp.where((used > 0) & self.recentred, share, np.nan)
+            results[name] = HypothesisTest(test.stat, test.df, "bootstrap", share)
         return results
 
     @property
@@ -64,17 +71,50 @@ class Bootstrap(eqx.Module):
         """The standard deviation of the draws, shaped like the start."""
         return self.fit._about.parameters.unflatten(self._spread())
 
-    def intervals(self, level: float = 0.95, kind: str = "studentized") -> tuple[PyTree, PyTree]:
+    def intervals(self, level: float = 0.95, kind: str | None = None) -> tuple[PyTree, PyTree]:
         """The lower and the upper ends, each shaped like the start.
 
         Args:
             level: The confidence level.
-            kind: "studentized", the symmetric percentile-t interval, or "percentile".
+            kind: "studentized", the symmetric percentile-t interval, or "percentile". By default the first,
+                except for a sieve.
         """
         low, high = map(self.fit._about.parameters.unflatten, self._ends(level, kind))
         return low, high
 
-    def to_frame(self, level: float = 0.95, kind: str = "studentized") -> "pd.DataFrame":
+    def band(
+        self, function: Callable[[PyTree], Float[Array, "..."]], level: float = 0.95, *, uniform: bool = False
+    ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        """The lower and upper ends of a band for an array `function(params)`, such as a sieve on a grid.
+
+        Args:
+            function: Written in JAX, as `lambda p: p["f"](grid)`.
+            level: The confidence level.
+            uniform: Whether the band is to hold at all points at once. It is then the estimate plus or minus
+                one multiple of the draws' standard deviation; otherwise the draws' percentiles at each point.
+        """
+        level, unflatten = probability(level, "level"), self.fit._about.parameters.unflatten
+        if self.fit.estimate.ndim > 1:
+            raise ValueError(
+                "These are stacked bootstraps. Call band inside the experiment, or under jax.vmap."
+            )
+        points = on_host((self.fit.estimate, self.draws.estimate, self.draws.converged))
+        xp = namespace(points)
+        evaluate = jax.jit(jax.vmap(lambda theta: function(unflatten(theta))))
+        values = on_host(evaluate(xp.concatenate([points[0][None], points[1]])))
+        xp, used = namespace(values), points[2].reshape(-1, *[1] * (values.ndim - 1))
+        centre, draws = values[0], xp.where(used, values[1:], np.nan)
+        # A draw that converged, and yet has no value at a point, is not to be passed over.
+        unknown = xp.where((used & ~xp.isfinite(draws)).any(axis=0), np.nan, 0.0)
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            if not uniform:
+                return tuple(xp.nanquantile(draws, xp.array([1 - level, 1 + level]) / 2, axis=0) + unknown)
+            spread = xp.nanstd(draws, axis=0, ddof=1) + unknown
+            gaps = (xp.abs(draws - centre) / xp.where(spread == 0, 1.0, spread)).reshape(len(draws), -1)
+            reach = xp.nanquantile(xp.nanmax(gaps, axis=1), level, method="higher") * spread
+        return centre - reach, centre + reach
+
+    def to_frame(self, level: float = 0.95, kind: str | None = None) -> "pd.DataFrame":
         import pandas as pd
 
         low, high = self._ends(level, kind)
@@ -86,8 +126,12 @@ class Bootstrap(eqx.Module):
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             return namespace(draws).nanstd(draws, axis=-2, ddof=1) * np.array(self.fit.free)
 
-    def _ends(self, level: float, kind: str) -> tuple[Float[Array, "... k"], Float[Array, "... k"]]:
+    def _ends(self, level: float, kind: str | None) -> tuple[Float[Array, "... k"], Float[Array, "... k"]]:
         level = probability(level, "level")
+        if kind is None:
+            kind = "studentized" if self.recentred else "percentile"
+        if kind == "studentized" and not self.recentred:
+            raise ValueError('The draws of a sieve fit have no standard errors. Use kind="percentile".')
         if kind not in ("studentized", "percentile"):
             raise ValueError(f'kind must be "studentized" or "percentile", not {kind!r}.')
         estimate, draws = on_host((self.fit.estimate, self.draws.estimate))
@@ -104,7 +148,7 @@ class Bootstrap(eqx.Module):
             return Grid(f"Bootstrap({self.draws!r})")
         rows = [[str(name), *map(number, row)] for name, *row in self.to_frame().itertuples()]
         blocks = [[["", "estimate", "bootstrap s.e.", "95% low", "95% high"], *rows]]
-        if self.fit.overid.df:
+        if self.fit.overid.df and self.recentred:
             tests = [
                 [
                     name,
@@ -116,7 +160,8 @@ class Bootstrap(eqx.Module):
             ]
             blocks.append([["Overidentification", "statistic", "asymptotic p", "bootstrap p"], *tests])
         failures = Counter(Status(code) for code in np.asarray(self.draws.status) if code)
-        notes = [("Draws", f"{len(self.draws.estimate)}; {self.scheme}; symmetric percentile-t intervals")]
+        kind = "symmetric percentile-t" if self.recentred else "not recentred; percentile"
+        notes = [("Draws", f"{len(self.draws.estimate)}; {self.scheme}; {kind} intervals")]
         notes += [("Failed", f"{count}: {status}") for status, count in failures.most_common()]
         return Grid(f"Bootstrap of {self.fit._about.estimator}", blocks, notes)
 
@@ -133,7 +178,8 @@ def bootstrap(
     """Refit on resampled data, with the moments recentred so that the model holds in the population drawn from.
 
     A fit with `Cluster` resamples clusters, one with `HAC` or smoothing resamples blocks, and any other
-    resamples rows.
+    resamples rows. A sieve fit is not recentred, since its model may hold only approximately: both of its
+    steps and their weights are redone on each draw, and a recursive model resamples blocks.
 
     Args:
         fit: A converged fit.
@@ -146,7 +192,9 @@ def bootstrap(
     inner, reps = workings(fit, "bootstrap"), whole_number(reps, "reps", 2)
     require_converged(fit)
     block, nclusters, scheme = _scheme(inner.problem, block)
-    problem, about = _recentred(frozen(inner.problem), frozen(fit.estimate)), fit._about
+    recentred = not isinstance(inner.problem.estimator, SieveMD)
+    prepare = _recentred if recentred else _restarted
+    problem, about = prepare(frozen(inner.problem), frozen(fit.estimate)), fit._about
 
     def draw(key: PRNGKeyArray) -> Fit:
         drawn = resample(problem, key, block, nclusters)
@@ -155,14 +203,16 @@ def bootstrap(
     if isinstance(seed, jax.Array) and (seed.ndim or not jax.dtypes.issubdtype(seed.dtype, np.integer)):
         if set(options) - {"progress"}:
             raise TypeError(f"With a key for its seed, bootstrap takes no {', '.join(options)}.")
-        return Bootstrap(without_sample(fit), map_solves(draw, jax.random.split(seed, reps)), scheme)
+        return Bootstrap(
+            without_sample(fit), map_solves(draw, jax.random.split(seed, reps)), scheme, recentred
+        )
     if is_traced((fit, seed)):
         raise TypeError("Inside an experiment, jit or vmap, pass bootstrap a JAX key: seed=key.")
     draws = monte_carlo(draw, reps, seed, **options).results  # type: ignore[arg-type]
     if (failed := reps - int(np.sum(draws.converged))) > reps / 20:
         message = f"{failed} of the {reps} bootstrap fits failed; the intervals rest on the rest and may be too short."
         warnings.warn(message, EstimationWarning, stacklevel=2)
-    return Bootstrap(without_sample(fit), draws, scheme)
+    return Bootstrap(without_sample(fit), draws, scheme, recentred)
 
 
 def _scheme(problem: Problem, block: int | None) -> tuple[int, int, str]:
@@ -198,3 +248,9 @@ def _centre(problem: Problem, estimate: Float[Array, " all"]) -> Float[Array, " 
 
 def _recentred(problem: Problem, estimate: Float[Array, " all"]) -> Problem:
     return problem.replace(sample=problem.sample.replace(base=estimate, shift=_centre(problem, estimate)))
+
+
+def _restarted(problem: Problem, estimate: Float[Array, " all"]) -> Problem:
+    """A sieve's draws start from the estimate, which is near enough for Newton's method alone."""
+    estimator = dataclasses.replace(problem.estimator, no_errors="this is a bootstrap draw")  # type: ignore[call-arg]
+    return problem.starting(estimate).replace(estimator=estimator, optimizer=None)

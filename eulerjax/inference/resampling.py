@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from eulerjax.covariance.robust import Robust
+from eulerjax.estimators.conditional import ConditionalSample
 from eulerjax.estimators.sample import Sample, Theta
 from eulerjax.fitting.problem import Problem
 
@@ -35,6 +36,10 @@ def resample(problem: Problem, key: PRNGKeyArray, block: int, nclusters: int) ->
     """The problem on rows drawn in blocks, or on whole clusters if `nclusters` is not zero."""
     sample = problem.sample
     rows = block_rows(key, nclusters or sample.nobs, block)
+    if isinstance(sample, ConditionalSample):
+        # Each row stays in place and counts as often as it is drawn, which leaves a recursion unbroken.
+        counts = jnp.bincount(rows, length=len(rows)).astype(float)
+        return problem.replace(sample=sample.replace(mass=counts[sample.groups[0]] if nclusters else counts))
     if not sample.whole and not nclusters:
         columns = [None if column is None else column[rows] for column in sample.columns]
         return problem.replace(sample=sample.replace(columns=columns))

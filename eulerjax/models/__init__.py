@@ -3,6 +3,7 @@
 from eulerjax.models.base import AbstractModel
 from eulerjax.models.cara import CARA
 from eulerjax.models.crra import CRRA
+from eulerjax.models.epstein_zin import EpsteinZin
 from eulerjax.models.household import ExactEuler, LogLinearEuler
 from eulerjax.models.linear_iv import LinearIV
 from eulerjax.models.moment_sets import moment_set
@@ -13,6 +14,7 @@ __all__ = [
     "CARA",
     "CRRA",
     "AbstractModel",
+    "EpsteinZin",
     "ExactEuler",
     "LinearIV",
     "LogLinearEuler",

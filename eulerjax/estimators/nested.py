@@ -1,0 +1,168 @@
+"""The two searches of sieve minimum distance: for the function, and for the parameters around it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from eulerjax.estimators.base import Code, Solution, Solver, first_fault
+from eulerjax.estimators.conditional import ConditionalSample, Weighting
+from eulerjax.estimators.sample import Theta
+from eulerjax.estimators.status import Status
+from eulerjax.numerics.linalg import diagonal, dot, solve
+from eulerjax.numerics.newton import Box, Local, Search, held_by, restricted
+
+Scalar = Float[Array, ""]
+# From a warm start the first step takes a few steps. If it takes this many, a shorter move is cheaper.
+_WARM_STEPS = 40
+
+
+class Slopes(NamedTuple):
+    """Derivatives in all the free parameters, of the first criterion and of the second's whitened moments."""
+
+    gradient: Theta
+    hessian: Float[Array, "k k"]
+    second: Float[Array, " b"]
+    jacobian: Float[Array, "k b"]
+
+
+class Track(NamedTuple):
+    """Where the function was last fitted, and how it moves with the other parameters."""
+
+    theta: Theta
+    tangent: Float[Array, "d k"]
+    warm: Bool[Array, ""]
+
+
+class Steps(NamedTuple):
+    """Both criteria of one sample. `inner` marks the free parameters that the first step estimates."""
+
+    sample: ConditionalSample
+    weighting: Weighting
+    penalty: Float[Array, "all all"] | None
+    inner: np.ndarray
+
+    def criteria(self, theta: Theta) -> tuple[Scalar, tuple[Array, Array, Array]]:
+        """T/2 times the first criterion; then both steps' whitened moments, and the residuals' mean squares."""
+        residuals = self.sample.residuals(theta)
+        first, second = self.sample.whiten(self.weighting, self.sample.means(residuals))
+        value = dot(first, first)
+        if self.penalty is not None:
+            full = self.sample.complete(theta)
+            value += dot(full, dot(self.penalty, full))
+        return self.sample.nobs / 2 * value, (first, second, jnp.mean(residuals**2, axis=1))
+
+    @property
+    def stiffness(self) -> Float[Array, "k k"]:
+        """The penalty among the free parameters."""
+        at = self.sample.positions
+        return jnp.zeros((len(at),) * 2) if self.penalty is None else self.penalty[np.ix_(at, at)]
+
+    def merge(self, theta: Theta, x: Array, where: np.ndarray) -> Theta:
+        """`theta` with `x` in the places marked."""
+        return jnp.where(where, x[np.maximum(np.cumsum(where) - 1, 0)], theta) if where.any() else theta
+
+    def expand_first(self, theta: Theta) -> Local:
+        """The first criterion, in the inner parameters. Its memory holds what the second step needs."""
+
+        def score(t: Theta) -> tuple[tuple[Array, Array, Array], tuple[Array, ...]]:
+            (value, (first, second, noise)), gradient = jax.value_and_grad(self.criteria, has_aux=True)(t)
+            return (gradient, first, second), (value, gradient, second, noise)
+
+        (hessian, first, second), (value, gradient, at, noise) = jax.jacfwd(score, has_aux=True)(theta)
+        metric = self.sample.nobs * (dot(first.T, first) + self.stiffness)
+        # The criterion has the residuals' units, so steps are judged against their noise, or their rounding.
+        noise = jnp.mean(noise[: self.sample.equations]) + 1e-16 * jnp.sum(diagonal(metric) * theta**2)
+        block = np.ix_(self.inner, self.inner)
+        return Local(
+            value,
+            gradient[self.inner],
+            hessian[block],
+            metric[block],
+            Slopes(gradient, hessian, at, second.T),
+            precision=metric[block] / jnp.where(noise > 0, noise, 1.0),
+        )
+
+    def fit_first(self, theta: Theta, solver: Solver) -> Search:
+        k, b = len(theta), self.sample.size - self.sample.conditions
+        blank = Slopes(jnp.zeros(k), jnp.zeros((k, k)), jnp.zeros(b), jnp.zeros((k, b)))
+        newton = Solver(_part(solver.box, self.inner), solver.max_steps)
+        return newton.minimise(
+            lambda x, _: self.expand_first(self.merge(theta, x, self.inner)), theta[self.inner], blank, None
+        )
+
+    def train(self, theta: Theta, solver: Solver) -> tuple[Theta, Code]:
+        """Bring the inner parameters near a minimum with the optax optimiser, if there is one."""
+        if solver.optimizer is None:
+            return theta, jnp.zeros((), jnp.int32)
+        x, steps = solver._replace(box=_part(solver.box, self.inner)).descend(
+            lambda x: self.criteria(self.merge(theta, x, self.inner))[0], theta[self.inner]
+        )
+        return self.merge(theta, x, self.inner), steps
+
+    def expand_second(self, delta: Array, track: Track, solver: Solver) -> Local:
+        """T/2 times the second criterion, with the function refitted, and its exact derivatives.
+
+        With h = 0 the first step's conditions, these are the derivatives of the Lagrangian Q + μ'h along the
+        tangent to h = 0. Errors in μ, in the tangent and in h itself then enter only as products.
+        """
+        n, inner, outer, box = self.sample.nobs, self.inner, ~self.inner, solver.box
+        guess = track.theta + dot(delta - track.theta[outer], track.tangent)
+        guess = self.merge(guess if box is None else jnp.clip(guess, *box), delta, outer)
+        limit = jnp.where(track.warm, jnp.minimum(solver.max_steps, _WARM_STEPS), solver.max_steps)
+        found = self.fit_first(guess, solver._replace(max_steps=limit))
+        theta, slopes = self.merge(guess, found.x, inner), found.memory
+
+        held = held_by(box, theta, -slopes.gradient) | outer
+        pulls = [slopes.hessian[:, outer], n * dot(slopes.jacobian, slopes.second)[:, None]]
+        pull = jnp.where(held[:, None], 0.0, jnp.concatenate(pulls, axis=1))
+        response = -solve(restricted(slopes.hessian, held), pull)[0].T
+        tangent, multiplier = response[:-1] + np.eye(len(theta))[outer], response[-1]
+
+        def lagrangian(t: Array) -> tuple[Scalar, tuple[Scalar, Array]]:
+            _, conditions, (_, second, noise) = jax.jvp(
+                self.criteria, (theta + dot(t, tangent),), (multiplier,), has_aux=True
+            )
+            value = n / 2 * dot(second, second)
+            return value + conditions, (value, noise)
+
+        def score(t: Array) -> tuple[Array, tuple[Array, tuple[Scalar, Array]]]:
+            gradient, extra = jax.jacfwd(lagrangian, has_aux=True)(t)
+            return gradient, (gradient, extra)
+
+        hessian, (gradient, (value, noise)) = jax.jacfwd(score, has_aux=True)(jnp.zeros(len(delta)))
+        white = dot(tangent, slopes.jacobian)
+        metric = n * dot(white, white.T)
+        # What the criterion would be if each moment were off by one standard error.
+        spread = noise[self.sample.equations :, None] * jnp.mean(self.sample.outer**2, axis=1)
+        scale = jnp.mean(self.weighting.second**2 * spread.ravel()) * len(spread.ravel())
+        if (
+            self.sample.payoffs is not None
+        ):  # there the moments are close to collinear, and the sum overstates
+            scale = jnp.minimum(scale, 1.0)
+        scale += 1e-16 * jnp.sum(diagonal(metric) * delta**2)
+        fault = first_fault((~found.finite, Status.NOT_FINITE), (~found.converged, Status.NOT_CONVERGED))
+        memory = Track(theta, tangent, jnp.array(True))
+        return Local(value, gradient, hessian, metric, memory, fault, precision=metric / scale)
+
+    def search(self, start: Theta, solver: Solver) -> Solution:
+        start, trained = self.train(start, solver)
+        outer = ~self.inner
+        if not outer.any():
+            found = self.fit_first(start, solver)
+        else:
+            track = Track(start, jnp.zeros((outer.sum(), len(start))), jnp.array(False))
+            found = Solver(_part(solver.box, outer), solver.max_steps).minimise(
+                lambda delta, track: self.expand_second(delta, track, solver), start[outer], track, None
+            )
+            # The last step is too short for the function to leave its tangent.
+            theta = found.memory.theta + dot(found.x - found.memory.theta[outer], found.memory.tangent)
+            theta = self.merge(theta if solver.box is None else jnp.clip(theta, *solver.box), found.x, outer)
+            found = found._replace(x=theta)
+        return Solution.of(found._replace(steps=found.steps + trained))
+
+
+def _part(box: Box, where: np.ndarray) -> Box:
+    return None if box is None else (box[0][where], box[1][where])
