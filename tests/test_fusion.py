@@ -76,6 +76,10 @@ def test_arguments_that_the_compiler_simplifies_away():
     assert_same(program, np.ones(3), np.zeros(3), jax.random.key(0))
 
 
+def test_one_long_sum():
+    assert_same(lambda key: jnp.exp(jax.random.normal(key, (5120,))).sum(), jax.random.key(0))
+
+
 def test_every_elementwise_operation_inside_a_loop():
     unary = (
         "abs atan ceil cos erf erf_inv erfc exp exp2 expm1 floor is_finite log log1p logistic neg round rsqrt"

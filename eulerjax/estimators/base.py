@@ -121,6 +121,20 @@ class Estimator(eqx.Module):
         """Whether neighbouring rows must be neighbouring periods."""
         return False
 
+    @property
+    def counts_moments(self) -> bool:
+        """Whether it needs a moment for each parameter, and solves that many exactly. A penalty does not."""
+        return True
+
+    @property
+    def has_errors(self) -> bool:
+        """Whether it gives standard errors. If not, its covariance is NaN, and that is no failure."""
+        return True
+
+    def cautions(self, details: dict[str, Any]) -> tuple[str, ...]:
+        """Warnings that follow from the `details` of one converged fit."""
+        return ()
+
     def check(self, sample: Sample) -> tuple[str, ...]:
         """Raise ValueError if the sample cannot serve, before any solving; return any warnings."""
         return ()

@@ -95,8 +95,9 @@ def _singular(s: Float[np.ndarray, "m m"], means: Float[np.ndarray, " m"], names
     values, involved = _weak_directions(s)
     if values[0] < -1e-8:
         return (
-            "the covariance is not positive definite, which the truncated and Tukey-Hanning kernels and "
-            "negative probabilities allow. Use the Bartlett, Parzen or quadratic-spectral kernel."
+            "the covariance is not positive definite, which the truncated and Tukey-Hanning kernels, "
+            "two-way clustering and negative probabilities allow. Use the Bartlett, Parzen or "
+            "quadratic-spectral kernel, or cluster one way."
         )
     return f"{_listed(names, involved)} are linearly dependent."
 
@@ -142,6 +143,7 @@ def cautions(fit: Fit) -> tuple[str, ...]:
         )
     if fit._workings is None:
         return tuple(notes)
+    notes += fit._workings.problem.estimator.cautions(fit.details)
     if (bounds := fit._workings.problem.bounds) is not None:
         binds = (estimate == np.asarray(bounds)).any(axis=0) & fit.free
         if binds.any():
@@ -163,6 +165,8 @@ def rivals(fit: Fit) -> tuple[str, ...]:
     if not problem.estimator.has_criterion or problem.sample.work * problem.sample.nfree > _PROBE_WORK:
         return ()
     estimate, cov, se = np.asarray(fit.estimate), np.asarray(fit.cov), np.asarray(fit._errors)
+    if not np.isfinite(cov).all():
+        return ()
     values, vectors = spectrum(cov)
     direction, stat = se * vectors[:, -1] * np.sqrt(values[-1]), float(fit.last_stat)
     # Within this margin a test at 5% could not choose between the two. A fixed weight gives no such scale.

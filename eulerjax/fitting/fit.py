@@ -82,7 +82,7 @@ def pose(
     _check_start(problem, parameters)
 
     sample = problem.sample
-    if sample.size < max(sample.nfree, 1):
+    if estimator.counts_moments and sample.size < max(sample.nfree, 1):
         raise ValueError(
             f"The moment function returns shape ({sample.size},), but {sample.nfree} free parameters need at "
             f"least ({max(sample.nfree, 1)},). Add moments or instruments, or hold parameters with fixed=."

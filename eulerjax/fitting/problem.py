@@ -123,14 +123,14 @@ def _conditions(root: Root, inputs: tuple[Problem, Root]) -> Root:
 def _verdict(problem: Problem, solution: Solution, outcome: Outcome) -> Code:
     sample, code = problem.sample, solution.code
     rootless = False
-    if sample.size == sample.nfree:
+    if problem.estimator.counts_moments and sample.size == sample.nfree:
         theta, (means, jacobian, s, _) = solution.root[: sample.nfree], outcome.evidence
         rounding = (1e-11 * jnp.abs(jacobian) @ jnp.abs(theta)) ** 2
         rootless = jnp.any(means**2 > 1e-6 * diagonal(s) / sample.nobs + rounding)
         if problem.box is not None:
             rootless &= jnp.all((problem.box[0] < theta) & (theta < problem.box[1]))
     stat = next(iter(outcome.tests.values())).stat
-    finite = jnp.isfinite(stat + jnp.sum(outcome.cov))
+    finite = jnp.isfinite(stat + (jnp.sum(outcome.cov) if problem.estimator.has_errors else 0))
     return first_fault(
         ((code == Status.NOT_FINITE) | (code == Status.OUTSIDE_HULL), code),
         (

@@ -165,7 +165,10 @@ class Fit(eqx.Module):
         return self._about.parameters.flatten(values)
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
-        """Estimates, standard errors, z statistics, p-values and Wald intervals, a row for each parameter."""
+        """Estimates, standard errors, z statistics, p-values and Wald intervals, a row for each parameter.
+
+        For `FixedT` the last four are NaN: use `confidence_set`.
+        """
         import pandas as pd
 
         if not self._is_single:
@@ -174,12 +177,18 @@ class Fit(eqx.Module):
 
     def _columns(self, level: float) -> dict[str, np.ndarray]:
         estimate, se = np.asarray(self.estimate), np.where(self.free, self._errors, np.nan)
-        reach = scipy.special.ndtri((1 + probability(level, "level")) / 2) * se
+        usable = se if self._wald_is_valid else np.nan * se
+        reach = scipy.special.ndtri((1 + probability(level, "level")) / 2) * usable
         with np.errstate(all="ignore"):
-            z = estimate / se
+            z = estimate / usable
         pvalue = 2 * scipy.special.ndtr(-np.abs(z))
         low, high = estimate - reach, estimate + reach
         return {"estimate": estimate, "se": se, "z": z, "pvalue": pvalue, "low": low, "high": high}
+
+    @property
+    def _wald_is_valid(self) -> bool:
+        """With few dates the estimate is not normal, so `se` is only a scale."""
+        return "dates" not in self.details
 
     @property
     def _errors(self) -> Float[Array, "... k"]:

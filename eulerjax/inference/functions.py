@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from eulerjax.estimators.hypothesis import HypothesisTest
 from eulerjax.fitting.parameters import Parameters
 from eulerjax.fitting.result import Fit
-from eulerjax.inference.restrictions import require_converged, wald
+from eulerjax.inference.restrictions import require_converged, require_wald, wald
 from eulerjax.numerics.arrays import is_traced
 
 
@@ -51,6 +51,7 @@ def delta_method(fit: Fit, function: Callable[[PyTree], PyTree]) -> Fit:
 def wald_test(fit: Fit, function: Callable[[PyTree], PyTree]) -> HypothesisTest:
     """Test that every output of `function(params)` is zero."""
     derived = delta_method(fit, function)
+    require_wald(derived)
     test = wald(*((x if is_traced(x) else np.asarray(x)) for x in (derived.estimate, derived.cov)))
     if derived._is_single and np.isnan(test.stat):
         raise ValueError(

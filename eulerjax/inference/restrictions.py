@@ -61,9 +61,19 @@ def checked_method(fit: Fit, method: Any, purpose: str) -> str:
     method = known[method.lower()]
     if method != "wald" or not isinstance(fit, Fit):
         workings(fit, purpose)
+    if method == "wald":
+        require_wald(fit)
     if method in ("wald", "distance"):
         require_converged(fit)
     return method
+
+
+def require_wald(fit: Fit) -> None:
+    if not fit._wald_is_valid:
+        raise ValueError(
+            "Wald tests and intervals are not valid with few dates, where the estimate is not normal. Use "
+            'restriction_test or confidence_set with method="S" or "distance".'
+        )
 
 
 def require_converged(fit: Fit) -> None:

@@ -99,11 +99,11 @@ def _sums(nodes: list[Node], values: Values) -> None:
         size = -(-len(alike) // -(-len(alike) // _SUMS))
         for batch in (alike[i : i + size] for i in range(0, len(alike), size)):
             terms = [values[node.inputs[0]] for node in batch]
-            # The compiler would break a lone sum into a tree, or hand it to a library.
-            terms += [lax.full(shape, np.float64(1))] * (len(terms) == 1)
+            # The compiler would break a lone sum into a tree, or hand it to a library, so it is taken twice.
+            terms *= 1 + (len(batch) == 1)
             zeros = [np.float64(0)] * len(terms)
             totals = lax.reduce(terms, zeros, lambda a, b: list(map(lax.add, a, b)), (0,))
-            values.update(zip(batch, totals, strict=False))
+            values.update(zip(batch, totals if len(batch) > 1 else [lax.max(*totals)], strict=True))
 
 
 def _loop(node: Node, values: Values, in_kernel: bool) -> list[Any]:
