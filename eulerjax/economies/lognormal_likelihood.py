@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from eulerjax.data.layout import no_such_column
 from eulerjax.data.table import read
 from eulerjax.economies import varma
+from eulerjax.fitting.diagnosis import EstimationError
 from eulerjax.models.checks import require_gross_growth, require_gross_return
 from eulerjax.numerics.arrays import namespace, on_host, require_float64
 
@@ -150,7 +151,7 @@ def _maximise(
         for search in sorted(searches, key=lambda search: search.fun):
             if is_maximum(search.x):
                 return search.x, float(-search.fun * len(y))
-    raise RuntimeError(
+    raise EstimationError(
         "No search reached a maximum of the likelihood, which may keep rising with gamma or be flat in some "
         "direction. Hold gamma at a value, or lower the order."
     )

@@ -62,7 +62,7 @@ class LognormalReturns(eqx.Module):
             gamma: Hold risk aversion at this value.
 
         Raises:
-            RuntimeError: If no search ends at a maximum.
+            EstimationError: If no search ends at a maximum.
         """
         order = 2 + bool(averaged) if order is None else whole_number(order, "order")
         _require_order(order, averaged)
