@@ -67,4 +67,5 @@ def machine() -> str:
     models = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
     cpu = models[0].partition(": ")[2] if models else platform.processor()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return f"{cpu}, {cores} core(s), Python {platform.python_version()}, jax {jax.__version__} on {jax.default_backend()}"
+    software = f"Python {platform.python_version()}, jax {jax.__version__} on {jax.default_backend()}"
+    return f"{cpu}, {cores} core(s), {software}"

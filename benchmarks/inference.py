@@ -1,4 +1,4 @@
-"""Simulated coverage of each method, and the bootstrap's size: python benchmarks/inference.py [replications]"""
+"""Simulated coverage, and the bootstrap's size: python benchmarks/inference.py [replications]"""
 
 import sys
 from typing import Any

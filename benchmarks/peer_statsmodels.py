@@ -15,6 +15,10 @@ class Model(GMM):
     def momcond(self, params: np.ndarray) -> np.ndarray:
         return (self.endog * np.exp(-params[0] * self.exog[:, 0]) - 1)[:, None] * self.instrument
 
+    def score(self, *args: np.ndarray) -> np.ndarray:
+        # With one parameter statsmodels gives its optimiser a matrix.
+        return np.ravel(super().score(*args))
+
 
 seconds: list[float] = []
 while len(seconds) < 20 and sum(seconds) < 1:

@@ -93,6 +93,7 @@ def test_an_unfinished_search_has_no_derivative():
         return ej.fit(lognormal, x, np.array([2.0]), max_steps=1).params[0]
 
     assert np.isnan(jax.grad(estimate)(lognormal_sample(0, 60))).all()
+    assert np.isnan(jax.jit(jax.hessian(lambda scale: estimate(scale * lognormal_sample(0, 60))))(1.0))
 
 
 @pytest.mark.parametrize(

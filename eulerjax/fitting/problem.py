@@ -15,7 +15,7 @@ from eulerjax.estimators.sample import Sample
 from eulerjax.estimators.status import Status
 from eulerjax.fitting.parameters import place
 from eulerjax.numerics.fusion import fused_jit
-from eulerjax.numerics.implicit import frozen, implicit_root, only_if, poison
+from eulerjax.numerics.implicit import contained, frozen, implicit_root
 from eulerjax.numerics.linalg import diagonal
 from eulerjax.numerics.newton import Box
 
@@ -75,18 +75,13 @@ def _solve(problem: Problem) -> Answer:
 def _solve_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Answer, PyTree]:
     """Differentiate the first-order conditions, not the search."""
     found = solve(frozen(primals[0]))
-    ok = found.code == 0
 
     def report(problem: Problem) -> Answer:
         root = follow(problem, found.solution.root)
         outcome = problem.estimator.summarise(root, problem.sample)
         return _answer(problem, found.solution._replace(root=root), outcome, found.code)
 
-    _, moved = eqx.filter_jvp(report, primals, jax.tree.map(lambda t: only_if(ok, t), tangents))
-    taint = sum(jnp.sum(poison(~ok, t)) for t in jax.tree.leaves(tangents))
-    moved = jax.tree.map(lambda t: only_if(ok, t) + poison(~ok, jnp.broadcast_to(taint, t.shape)), moved)
-    # The primal is differentiated in its turn by a derivative of higher order.
-    return _solve(*primals), moved
+    return eqx.filter_jvp(lambda problem: contained(report, problem, found.code != 0), primals, tangents)
 
 
 @fused_jit
@@ -110,6 +105,7 @@ def _walls(problem: Problem, root: Root) -> tuple[Root, Root]:
     )
 
 
+@eqx.filter_jit
 def _conditions(root: Root, inputs: tuple[Problem, Root]) -> Root:
     """The estimator's equations, except that a parameter on a bound stays there."""
     problem, found = inputs

@@ -1,10 +1,12 @@
 """Derivatives of a root by the implicit function theorem."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from eulerjax.numerics.linalg import solve_general
@@ -38,19 +40,40 @@ def _implicit_root_jvp(primals: PyTree, tangents: PyTree, *, equations: Equation
     return root, -solve_general(jax.jacfwd(equations)(root, inputs), push)
 
 
-def only_if(keep: Bool[Array, ""], tangent: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`tangent`, or zero. Unlike a product, this stops a NaN in either direction."""
-    return jnp.where(keep, tangent, 0.0)
+def contained(function: Callable[[PyTree], PyTree], inputs: PyTree, failed: Bool[Array, ""]) -> PyTree:
+    """`function(inputs)`. If `failed`, its derivatives are NaN but spoil nothing that does not depend on it."""
+
+    def gate(x: Any) -> Any:
+        # Unlike a product, a selection stops a NaN in either direction.
+        return jnp.where(failed, jax.lax.stop_gradient(x), x) if _varies(x) else x
+
+    outputs, structure = jax.tree.flatten(jax.tree.map(gate, function(jax.tree.map(gate, inputs))))
+    moving = [i for i, x in enumerate(outputs) if _varies(x)]
+    sizes = [outputs[i].size for i in moving]
+    flat = jnp.concatenate([jnp.zeros(0), *(x.ravel() for x in jax.tree.leaves(inputs) if _varies(x))])
+    marks = _mark(failed, jnp.full(sum(sizes), jnp.sum(_mark(failed, flat))))
+    for i, mark in zip(moving, jnp.split(marks, np.cumsum(sizes)), strict=False):
+        outputs[i] += mark.reshape(outputs[i].shape)
+    return structure.unflatten(outputs)
 
 
-def poison(failed: Bool[Array, ""], tangent: Float[Array, "..."]) -> Float[Array, "..."]:
-    """NaN where `failed` and `tangent` is not zero, else zero; the same when transposed.
+def _varies(x: Any) -> bool:
+    return isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.floating)
 
-    A failed solve thus has NaN derivatives, yet spoils nothing that does not depend on it.
-    """
 
-    def mark(_: Callable[[Array], Array], t: Array) -> Array:
-        return jnp.where(failed & (t != 0), jnp.nan, 0.0).astype(t.dtype)
+@jax.custom_jvp
+def _mark(failed: Bool[Array, ""], x: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Zeros, whose tangents and cotangents are NaN where `failed` and they would not be zero."""
+    return jnp.zeros_like(x)
+
+
+@_mark.defjvp
+def _mark_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    failed, zeros = primals[0], _mark(*primals)
+
+    def poison(_: Callable[[Array], Array], t: Array) -> Array:
+        return jnp.where(failed & (t != 0), jnp.nan, 0.0)
 
     # A linear solve is the one public way to declare a map linear and say what its transpose is.
-    return jax.lax.custom_linear_solve(lambda t: t, tangent, mark, symmetric=True)
+    # The factor carries the mark on to derivatives of higher order.
+    return zeros, (1 + zeros) * jax.lax.custom_linear_solve(lambda t: t, tangents[1], poison, symmetric=True)
