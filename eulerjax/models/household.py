@@ -46,8 +46,8 @@ class _AbstractHousehold(AbstractModel):
         growth, gross = columns[self.growth], columns[self.returns]
         if not 0 < growth.min() < np.inf and np.median(growth) > 0.5:
             raise ValueError(
-                f"Column {self.growth!r} holds {growth.min():g}, so consumption is zero or negative somewhere. "
-                "The Euler equation needs positive consumption."
+                f"Column {self.growth!r} holds {growth.min():g}, so consumption is zero or negative "
+                "somewhere. The Euler equation needs positive consumption."
             )
         require_gross_growth(self.growth, growth)
         require_gross_return(self.returns, gross, growth)

@@ -5,11 +5,12 @@ A paper is a function `(reps, seed) -> Report`, where `reps=None` asks for the p
 
 from collections.abc import Callable
 
-from eulerjax.replications import cue, klic, panel
+from eulerjax.replications import cue, klic, panel, sre
 from eulerjax.report.cells import Report
 
 PAPERS: dict[str, Callable[[int | None, int], Report]] = {
     "klic": klic.replicate,
     "cue": cue.replicate,
     "panel": panel.replicate,
+    "sre": sre.replicate,
 }

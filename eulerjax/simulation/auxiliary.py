@@ -64,7 +64,7 @@ def combine(forms: Forms, loadings: Float[Array, " signed"], variances: Float[Ar
 
 
 def higher_moments(e: Series, variances: Float[Array, " rest"], count: Array) -> Float[Array, "2"]:
-    """The third and fourth moments of the first series plus the others, averaged over signs as in `combine`."""
+    """The third and fourth moments of the sum of the series, averaged over signs as in `combine`."""
     parts = variances[:, None, None] * e[1:] ** 2
     first, rest = e[0], jnp.sum(parts, axis=0)
     fourth = first**4 + 6 * first**2 * rest + 3 * rest**2 - 2 * jnp.sum(parts**2, axis=0)

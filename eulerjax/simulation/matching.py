@@ -36,7 +36,8 @@ def resampled_covariance(
     count, most = len(leaves[0]), max(1, _BATCH_ELEMENTS // sum(leaf.size for leaf in leaves))
 
     def draw(key: PRNGKeyArray) -> Float[Array, " m"]:
-        rows = jax.random.randint(key, (count,), 0, count, jnp.int32)
+        # With 64 bits the remainder's bias is negligible, and this compiles sooner than randint.
+        rows = (jax.random.bits(key, (count,), jnp.uint64) % np.uint64(count)).astype(jnp.int32)
         return statistics(jax.tree.map(lambda x: jnp.asarray(x)[rows], units))
 
     # A divisor, so that no remainder is compiled apart.

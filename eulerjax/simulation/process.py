@@ -57,15 +57,19 @@ class Process:
             **({"var_beta": "sd of household means"} if self.heterogeneity else {}),
         }
 
-    def shocks(self, key: PRNGKeyArray, units: int, dates: int) -> Series:
+    def shocks(
+        self, key: PRNGKeyArray, panels: int, units: int, dates: int
+    ) -> Float[Array, "panels series units dates"]:
         """Standard draws of the Euler error, then of the change in measurement error and of patience."""
-        keys = jax.random.split(key, 3)
-        drawn = [jax.random.normal(keys[0], (units, dates))]
+        # One call, since each compiles its own generator.
+        width = dates + (dates + 1) * self.measurement_error + self.heterogeneity
+        z = jax.random.normal(key, (panels, units, width))
+        drawn = [z[..., :dates]]
         if self.measurement_error:
-            drawn.append(jnp.diff(jax.random.normal(keys[1], (units, dates + 1)), axis=1))
+            drawn.append(jnp.diff(z[..., dates : 2 * dates + 1]))
         if self.heterogeneity:
-            drawn.append(jnp.broadcast_to(jax.random.normal(keys[2], (units, 1)), (units, dates)))
-        return jnp.stack(drawn)
+            drawn.append(jnp.broadcast_to(z[..., -1:], drawn[0].shape))
+        return jnp.stack(drawn, axis=1)
 
     def growth(self, p: Params, data: Observed, shocks: Series) -> Float[Array, "units dates"]:
         """One simulated panel."""
@@ -97,8 +101,8 @@ class Process:
     def guess(self, data: Observed, simulated: Forms) -> tuple[dict[str, Array], Array]:
         """Starting values by the method of moments, and growth's response to the news.
 
-        `simulated` is the mean of the prepared forms. A search could not take γ through infinity, so the start
-        allows for the simulations' noise in the slope 1/γ.
+        `simulated` is the mean of the prepared forms. A search could not take γ through infinity, so the
+        start allows for the simulations' noise in the slope 1/γ.
         """
         forms, e = regress(data.panel.growth[None], *data)
         k, (variance, lagged, between) = len(self.controls) + 2 + bool(self.news), forms.quadratic[:, 0, 0]

@@ -134,9 +134,7 @@ def _prepare(
     shock_key, resample_key = jax.random.split(key)
     news, doubt = rate_news(rates, process.news)
     data = Observed(panel, rates.now, news)
-    shocks = jax.vmap(lambda k: process.shocks(k, *panel.seen.shape))(
-        jax.random.split(shock_key, simulations)
-    )
+    shocks = process.shocks(shock_key, simulations, *panel.seen.shape)
     forms = jax.vmap(process.prepare, (None, 0))(data, shocks)
     guess, response = process.guess(data, jax.tree.map(lambda x: x.mean(axis=0), forms))
 
@@ -155,13 +153,13 @@ def _check_design(process: Process, panel: Households, rates: Rates) -> None:
     seen = np.asarray(panel.seen)
     if (process.measurement_error or process.heterogeneity) and not (seen[:, 1:] & seen[:, :-1]).any():
         raise ValueError(
-            "The panel is too short for measurement error or heterogeneity: no household is observed in three "
-            "consecutive periods."
+            "The panel is too short for measurement error or heterogeneity: no household is observed in "
+            "three consecutive periods."
         )
     if len(seen) <= len(process.matched):
         raise ValueError(
-            f"There are {len(seen)} households, but the covariance of {len(process.matched)} statistics needs "
-            "more households than statistics."
+            f"There are {len(seen)} households, but the covariance of {len(process.matched)} statistics "
+            "needs more households than statistics."
         )
     if is_traced((rates, panel.controls)):
         return
