@@ -152,7 +152,9 @@ def cautions(fit: Fit) -> tuple[str, ...]:
                 "test of overidentification assume an interior estimate."
             )
     means, _, s, _ = on_host(fit._workings.evidence)
-    if len(s) < fit.nobs and np.isfinite(s).all() and spectrum(s)[0][0] < 1e-14:
+    # A sieve's second step may repeat the moments of its first, and never inverts their covariance.
+    counted = fit._workings.problem.estimator.counts_moments
+    if counted and len(s) < fit.nobs and np.isfinite(s).all() and spectrum(s)[0][0] < 1e-14:
         notes.append(f"The covariance of the moments is singular: {_singular(s, means, fit.moment_names)}")
     return tuple(notes)
 
