@@ -50,14 +50,15 @@ def _kernel(run: Sequence[Node], results: Sequence[Node], values: Values) -> Val
     passed = [x for x in read if isinstance(values[x], jax.Array) and values[x].size]
     witness = min(results, key=lambda node: math.prod(node.shape) or math.inf)
 
-    def call(never: Any, *arguments: Any) -> list[Any]:
+    def call(never: Any, unknown: Any, *arguments: Any) -> list[Any]:
         with set_xla_metadata(xla_cpu_small_call=None, inlineable=None):
             empty = {x: np.zeros(x.shape, x.dtype) for x in read if 0 in x.shape}
             local = _run(run, values | empty | dict(zip(passed, arguments, strict=True)), True)
             for argument in map(_plain, arguments):
                 never &= argument[(0,) * argument.ndim] != 0
             value = local[witness]
-            spoilt = jnp.where(never, jnp.zeros_like(_plain(value)), _plain(value))
+            # Not a zero, or the choice would vanish whenever the result simplifies to zero.
+            spoilt = jnp.where(never, unknown.astype(_plain(value).dtype), _plain(value))
             local[witness] = (
                 jax.random.wrap_key_data(spoilt, impl=jax.random.key_impl(value))
                 if _is_key(value)
@@ -67,7 +68,7 @@ def _kernel(run: Sequence[Node], results: Sequence[Node], values: Values) -> Val
 
     if 0 in witness.shape:
         return _run(run, values, False)
-    arguments = lax.optimization_barrier([np.False_, *(values[x] for x in passed)])
+    arguments = lax.optimization_barrier([np.False_, np.int32(0), *(values[x] for x in passed)])
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
         return dict(zip(results, jax.jit(call)(*arguments), strict=True))
 
