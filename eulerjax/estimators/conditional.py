@@ -31,6 +31,7 @@ class ConditionalSample(Sample):
         weight: The second step's weight. The identity if this and `payoffs` are None.
         payoffs: One for each residual of the second step, which is then weighted by the inverse second moment
             of their products with `outer` (Hansen and Jagannathan 1997).
+        by_payoffs: Whether that weight is used. An array, so that both choices share compiled code.
         column_names: A name for each of `columns`.
     """
 
@@ -40,6 +41,7 @@ class ConditionalSample(Sample):
     outer: Float[Array, "K n"] = eqx.field(default=None)
     weight: Float[Array, "b b"] | None = None
     payoffs: Float[Array, "N n"] | None = None
+    by_payoffs: Bool[Array, ""] | None = None
 
     @property
     def conditions(self) -> int:
@@ -80,6 +82,7 @@ class ConditionalSample(Sample):
         if self.payoffs is not None:
             scaled = _rows(self.payoffs, self.outer)
             gram = self.cross(scaled, scaled)
+            gram = jnp.where(self.by_payoffs, gram, jnp.eye(len(gram)))  # type: ignore[arg-type]
             second = whitener(gram)
             regular &= is_regular(gram, second)
         return Weighting(first, second, regular)

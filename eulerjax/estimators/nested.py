@@ -16,7 +16,7 @@ from eulerjax.numerics.newton import Box, Local, Search, held_by, restricted
 
 Scalar = Float[Array, ""]
 # From a warm start the first step takes a few steps. If it takes this many, a shorter move is cheaper.
-_WARM_STEPS = 40
+_WARM_STEPS = 25
 
 
 class Slopes(NamedTuple):
@@ -135,13 +135,9 @@ class Steps(NamedTuple):
         hessian, (gradient, (value, noise)) = jax.jacfwd(score, has_aux=True)(jnp.zeros(len(delta)))
         white = dot(tangent, slopes.jacobian)
         metric = n * dot(white, white.T)
-        # What the criterion would be if each moment were off by one standard error.
+        # What each moment adds to the criterion when it is off by one standard error.
         spread = noise[self.sample.equations :, None] * jnp.mean(self.sample.outer**2, axis=1)
-        scale = jnp.mean(self.weighting.second**2 * spread.ravel()) * len(spread.ravel())
-        if (
-            self.sample.payoffs is not None
-        ):  # there the moments are close to collinear, and the sum overstates
-            scale = jnp.minimum(scale, 1.0)
+        scale = jnp.sum(self.weighting.second**2 * spread.ravel()) / spread.size
         scale += 1e-16 * jnp.sum(diagonal(metric) * delta**2)
         fault = first_fault((~found.finite, Status.NOT_FINITE), (~found.converged, Status.NOT_CONVERGED))
         memory = Track(theta, tangent, jnp.array(True))

@@ -144,7 +144,7 @@ class SieveMD(Estimator):
                 stat, max(count, int(self.inner is None)), "no known law", jnp.array(jnp.nan)
             )
         details = self.report(steps, root, residuals)
-        code = first_fault((~identified & self.has_errors, Status.NOT_IDENTIFIED))
+        code = first_fault((~identified, Status.NOT_IDENTIFIED)) if self.has_errors else first_fault()
         cov = (cov + cov.T) / 2 if self.has_errors else jnp.full_like(cov, jnp.nan)
         return Outcome(cov, OrderedDict(J=test), code, Evidence(centre, jacobian, s, last.T @ last), details)
 

@@ -5,7 +5,7 @@ A paper is a function `(reps, seed) -> Report`, where `reps=None` asks for the p
 
 from collections.abc import Callable
 
-from eulerjax.replications import cue, klic, panel, sre
+from eulerjax.replications import cue, klic, panel, sieve, sre
 from eulerjax.report.cells import Report
 
 PAPERS: dict[str, Callable[[int | None, int], Report]] = {
@@ -13,4 +13,5 @@ PAPERS: dict[str, Callable[[int | None, int], Report]] = {
     "cue": cue.replicate,
     "panel": panel.replicate,
     "sre": sre.replicate,
+    "sieve": sieve.replicate,
 }

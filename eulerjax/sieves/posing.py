@@ -1,6 +1,7 @@
 """Turning residuals and instruments into a problem for sieve minimum distance."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from eulerjax.fitting.moments import WholeSample, whole_sample
 from eulerjax.fitting.problem import Problem
 from eulerjax.fitting.result import About
 from eulerjax.numerics.arrays import floats, is_traced, namespace, whole_number
+from eulerjax.numerics.snapshot import Same
 from eulerjax.numerics.tracing import Traced
 from eulerjax.sieves.base import LinearSieve
 from eulerjax.sieves.linear import Power
@@ -81,9 +83,7 @@ def pose_conditional(
 ) -> tuple[Problem, About]:
     """As `pose`, whose last arguments are the `options`."""
     names = tuple(dict.fromkeys(given.instruments + (given.outer or ())))
-    reading: Any = _Reading(residuals, names)
-    reading = whole_sample(reading) if isinstance(residuals, WholeSample) else reading
-    problem, about = pose(reading, data, start, estimator, *options)
+    problem, about = pose(_reading(Same(residuals), names), data, start, estimator, *options)
     plain, columns = problem.sample, read(data).names
 
     def series(chosen: tuple[str, ...]) -> list[Array]:
@@ -104,6 +104,13 @@ def pose_conditional(
     sample = ConditionalSample(**fields, equations=len(first), column_names=columns)
     _check_order(sample, estimator)
     return problem.replace(sample=sample), dataclasses.replace(about, moment_names=tuple(moment_names))
+
+
+@functools.lru_cache(maxsize=64)
+def _reading(residuals: Same, names: tuple[str, ...]) -> Any:
+    """One object for each function, since a trace is reused only for the object that it came from."""
+    reading = _Reading(residuals.value, names)
+    return whole_sample(reading) if isinstance(residuals.value, WholeSample) else reading
 
 
 def column_names(argument: str, names: str | Iterable[str]) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """The Epstein-Zin-Weil model of Chen, Favilukis and Ludvigson (2012)."""
 
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -124,7 +125,7 @@ class EpsteinZin(eqx.Module):
         covariance: Covariance = Robust(),  # noqa: B008  (immutable)
         bounds: dict[Any, tuple[Any, Any]] | None = None,
         fixed: dict[Any, Any] | None = None,
-        max_steps: int | None = None,
+        max_steps: int = 100,
         throw: bool = True,
     ) -> Fit:
         """Estimate in two steps: the function given the preferences, then the preferences.
@@ -138,7 +139,7 @@ class EpsteinZin(eqx.Module):
             bounds: These replace the defaults by name: `beta` 0.9 to 0.9999, `gamma` 2 to 150, `rho` 0.05 to
                 4, and `value.persistence` within 0.95 of zero.
             fixed: `{"rho": 1.0}` sets the elasticity to one. A fixed parameter has no default bounds.
-            max_steps: As for `eulerjax.fit`.
+            max_steps: The most solver steps in each of the two searches.
             throw: As for `eulerjax.fit`.
         """
         if whole_number(starts, "starts", 1) > len(_STARTS):
@@ -163,10 +164,11 @@ class EpsteinZin(eqx.Module):
         given = Conditioning(
             self.instruments, self.basis, self.outer_instruments, len(self.returns) if is_paper else 1
         )
-        residuals = whole_sample(_Residuals(self.method, self.growth, self.returns))
+        residuals = _residuals(self.method, self.growth, self.returns)
         problem, about = pose_conditional(residuals, data, params, estimator, given, walls, fixed, max_steps)
+        payoffs = self._payoffs(problem.sample)  # type: ignore[arg-type]
         problem = problem.replace(
-            sample=problem.sample.replace(payoffs=self._payoffs(problem.sample)),  # type: ignore[arg-type]
+            sample=problem.sample.replace(payoffs=payoffs, by_payoffs=np.array(self.weight == "hj")),
             estimator=eqx.tree_at(lambda e: e.penalty, estimator, estimator.penalty / about.nobs),  # type: ignore[operator]
         )
         return finish(assemble(*solve_from(problem, self._points(problem, layout, starts)), about), throw)
@@ -213,7 +215,7 @@ class EpsteinZin(eqx.Module):
             raise ValueError(f"This fit failed ({fit.status}), so it has no {purpose}.")
         return problem.sample.column(problem.estimator.growth)  # type: ignore[attr-defined]
 
-    def _payoffs(self, sample: ConditionalSample) -> Float[Array, "N n"] | None:
+    def _payoffs(self, sample: ConditionalSample) -> Float[Array, "N n"]:
         """What each of the second step's residuals prices, once the columns have been checked."""
         columns = [floats(sample.column(name)) for name in (self.growth, *self.returns)]
         xp = namespace(columns)
@@ -228,8 +230,6 @@ class EpsteinZin(eqx.Module):
                 raise ValueError(f"{self.growth!r} is constant, so V/C has nothing to depend on.")
             if spectrum(returns @ returns.T)[0][0] < 1e-13:
                 raise ValueError("The returns are collinear: one of them is a combination of the others.")
-        if self.weight == "identity":
-            return None
         growth = xp.log(columns[0])
         # The variant prices returns in excess of that on wealth, for which a stand-in needs no parameters.
         return returns - (self.method == "bellman") * returns[0].mean() * xp.exp(growth - growth.mean())
@@ -261,8 +261,14 @@ class _Residuals(eqx.Module):
         if self.method == "paper":
             return {"scaled": errors / (gamma * growth.std() * len(self.returns) ** 0.5), "euler": errors}
         # The Bellman equation is the Euler equation of wealth: M R_w - 1 = exp((1-γ) surprise) - 1.
-        bellman = surprise * recursion.exprel((1 - gamma) * surprise)
+        bellman = recursion.box_cox(surprise, 1 - gamma)
         return {"bellman": bellman / growth.std(), "excess": errors - (1 - gamma) * bellman[:, None]}
+
+
+@functools.lru_cache(maxsize=32)
+def _residuals(method: str, growth: str, returns: tuple[str, ...]) -> Any:
+    """One object for each model, so that it is traced once."""
+    return whole_sample(_Residuals(method, growth, returns))
 
 
 def _walls(layout: Parameters, bounds: Any, fixed: Any) -> dict[Any, Any]:

@@ -21,6 +21,7 @@ from eulerjax.sieves import BSpline, Tensor
 Params = Mapping[str, Any]
 Scalar = Float[Array, ""]
 Series = Float[Array, " n"]
+_TINY = 1e-4
 
 
 class Path(NamedTuple):
@@ -41,28 +42,25 @@ def value_start(size: int) -> dict[str, Any]:
     return {"risk": 0.0, "persistence": 0.5, "impact": 1.0, "initial": 0.0, "spline": spline}
 
 
-def exprel(x: Array) -> Array:
-    """(exp(x) - 1)/x, with all its derivatives at zero."""
-    return _ratio(jnp.expm1, x, (1, 1 / 2, 1 / 6, 1 / 24, 1 / 120))
-
-
-def logrel(x: Array) -> Array:
-    """log(1 + x)/x, likewise."""
-    return _ratio(jnp.log1p, x, (1, -1 / 2, 1 / 3, -1 / 4, 1 / 5))
-
-
-def _ratio(function: Callable[[Array], Array], x: Array, series: tuple[float, ...]) -> Array:
-    small = jnp.abs(x) < 1e-3
-    safe, near = jnp.where(small, 1.0, x), series[-1]
-    for coefficient in series[-2::-1]:
-        near = near * x + coefficient  # type: ignore[assignment]
-    return jnp.where(small, near, function(safe) / safe)
+def box_cox(x: Array, power: Scalar) -> Array:
+    """(exp(power x) - 1)/power, with its derivatives at a power of zero."""
+    return _through_zero(power, lambda a: jnp.expm1(a * x), x, power / 2, power**2 / 6)
 
 
 def certainty_equivalent(v: Array, beta: Scalar, rho: Scalar) -> Array:
     """log(R/C) from v = log V/C, by inverting V^(1-ρ) = (1-β) C^(1-ρ) + β R^(1-ρ). It is v/β at ρ = 1."""
-    y = v * exprel((1 - rho) * v) / beta
-    return y * logrel((1 - rho) * y)
+    bend = 1 - rho
+    square, cube = bend * (beta - 1) / 2, bend**2 * (beta - 1) * (beta - 2) / 6
+    return _through_zero(bend, lambda a: jnp.log1p(jnp.expm1(a * v) / beta), v / beta, square, cube)
+
+
+def _through_zero(
+    a: Scalar, numerator: Callable[[Scalar], Array], x: Array, square: Scalar, cube: Scalar
+) -> Array:
+    """numerator(a)/a, or for a tiny `a` its series x + square x² + cube x³."""
+    tiny = jnp.abs(a) < _TINY
+    safe = jnp.where(tiny, _TINY, a)
+    return jnp.where(tiny, x * (1 + x * (square + x * cube)), numerator(safe) * (1 / safe))
 
 
 def drift(params: Params, growth: Series) -> Scalar:
@@ -78,8 +76,8 @@ def effective_discount(params: Params, growth: Series) -> Scalar:
 def level(params: Params, growth: Series) -> Scalar:
     """v̄; NaN if it is not finite."""
     beta, bend, kappa = params["beta"], 1 - params["rho"], drift(params, growth)
-    y = beta * kappa * exprel(bend * kappa) / (1 - beta)
-    return y * logrel(-bend * y)
+    y = beta * box_cox(kappa, bend) / (1 - beta)
+    return _through_zero(bend, lambda a: -jnp.log1p(-a * y), y, bend / 2, bend**2 / 3)
 
 
 def transition(

@@ -1,0 +1,54 @@
+"""The spread of the estimates, and one fitted series."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from eulerjax.replications.sieve import design, recovery
+from eulerjax.replications.sieve.design import LENGTH, PREFERENCES
+from eulerjax.report.cells import Figure
+
+if TYPE_CHECKING:
+    import matplotlib.figure
+
+
+def estimates(results: recovery.Results) -> Figure:
+    figure, cases = _canvas(), [case for case in results if case.rho != 1]
+    panels = figure.subplots(1, len(PREFERENCES), sharey=True)
+    for ax, name, truth in zip(panels, PREFERENCES, cases[0].truth, strict=True):
+        ax.axvline(truth, color="#d55e00", linestyle="--", linewidth=1)
+        for height, case in enumerate(cases):
+            values = results[case][name]
+            heights = height + np.linspace(-0.3, 0.3, len(values) + 2)[1:-1]
+            ax.plot(values, heights, "o", color="#1a1a1a", markersize=2.5, alpha=0.6)
+        ax.set(
+            xlabel=name, yticks=range(len(cases)), yticklabels=map(str, cases), ylim=(len(cases) - 0.5, -0.5)
+        )
+        ax.spines[["top", "right"]].set_visible(False)
+    return Figure.render("Sieve Figure 1", "Each converged estimate. The dashed line is the truth.", figure)
+
+
+def value_ratio(seed: int) -> Figure:
+    figure, model = _canvas(), design.model("Bellman")
+    sample = recovery.draw(recovery.Case("Bellman", LENGTH), seed, 0)
+    fit, ax = model.fit(design.observed(sample), throw=False), figure.subplots()
+    curves = {"truth": np.asarray(sample["log_value_ratio"])}
+    if fit.converged:
+        curves["Bellman variant"] = model.series(fit)["log_value_ratio"].to_numpy()
+    for (name, v), colour, dashes in zip(curves.items(), ("#1a1a1a", "#d55e00"), ("-", "--"), strict=False):
+        ax.plot(
+            v - v.mean(), color=colour, linestyle=dashes, linewidth=1.1, label=f"{name} (mean {v.mean():.3f})"
+        )
+    ax.set(xlabel="quarter", ylabel="log V/C less its mean")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False)
+    caption = (
+        "The continuation value in the first sample. Its shape is found far better than its scale or level."
+    )
+    return Figure.render("Sieve Figure 2", caption, figure)
+
+
+def _canvas() -> "matplotlib.figure.Figure":
+    import matplotlib.figure
+
+    return matplotlib.figure.Figure(figsize=(8, 4.5), layout="constrained")
