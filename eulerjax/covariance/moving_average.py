@@ -89,13 +89,13 @@ class MovingAverage(Covariance):
         return {"durbin": self._is_indefinite(f).astype(float)}
 
     def _is_indefinite(self, f: Series) -> Bool[Array, ""]:
-        """Moments that repeat each other do not count: no estimator helps, and the sum shows which they are."""
+        """Repeated moments do not count: no estimator helps, and the sum shows which they are."""
         f = jax.lax.stop_gradient(f)
         u = self.deviations(f)
         return ~inverse(super().matrix(f, ()))[1] & inverse(cross(u, u))[1]
 
     def _choose(self, f: Series, truncated: Array, reduce: Callable[[Array], Array]) -> Array:
-        """`truncated`, or the same function of Durbin's S, which outside `vmap` is computed only if needed."""
+        """`truncated`, or the same function of Durbin's S, computed (outside `vmap`) only if needed."""
         if not self.order:
             return truncated
         lags, needed = self._lags(*f.shape), self._is_indefinite(f)
@@ -113,8 +113,8 @@ class MovingAverage(Covariance):
         needed = lags + max(m * (lags + 1), self.order + m * (self.order + 1)) + 1
         if n < needed:
             raise ValueError(
-                f"With {m} moments, order={self.order} and var_lags={lags}, Durbin's estimator needs {needed} "
-                f"observations, but there are {n}. Lower order or var_lags, use fewer moments, or use HAC."
+                f"With {m} moments, order={self.order} and var_lags={lags}, Durbin's estimator needs "
+                f"{needed} observations, but there are {n}. Lower order or var_lags, or use fewer moments."
             )
         return lags
 
@@ -127,7 +127,7 @@ def _durbin(u: Series, order: int, lags: int) -> Float[Array, "m m"]:
 
 
 def _durbin_filter(u: Series, order: int, lags: int) -> tuple[Callable[[Series], Array], Array, Array]:
-    """The filter from a series to the residuals of its moving average, I + Σ B_j, and the residuals of `u`."""
+    """The filter that gives a series' moving-average residuals; I + Σ B_j; and the residuals of `u`."""
     m = len(u)
 
     def innovations(x: Series) -> Array:

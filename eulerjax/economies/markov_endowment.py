@@ -1,4 +1,4 @@
-"""The endowment economy of Hansen, Heaton and Yaron (1994, section 3.2), with a stock and a one-period bond."""
+"""The endowment economy of Hansen, Heaton and Yaron (1994, section 3.2), with a stock and a bond."""
 
 from typing import Any, NamedTuple
 

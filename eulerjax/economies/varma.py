@@ -14,7 +14,7 @@ _BLOCK = 8
 def state_space(alpha: Alpha, loadings: Loadings) -> tuple[Float[Array, "r r"], Float[Array, "r d d"]]:
     """F and R in s_t = F s_{t-1} + R ε_t. The state has r rows of d numbers, of which the first is y_t."""
     r = max(len(loadings), 2)
-    companion = np.eye(r, k=1) - jnp.outer(jnp.pad(alpha, (0, r - 2)), np.eye(r)[0])
+    companion = jnp.eye(r, k=1) - jnp.outer(jnp.pad(alpha, (0, r - 2)), np.eye(r)[0])
     return companion, jnp.pad(loadings, ((0, r - len(loadings)), (0, 0), (0, 0)))
 
 
@@ -71,6 +71,6 @@ def log_likelihood(alpha: Alpha, loadings: Loadings, y: Float[Array, "n d"]) -> 
         return updated, jnp.sum(jnp.log(jnp.diag(root))) + surprise @ surprise / 2
 
     padded = jnp.pad(y, ((0, -n % _BLOCK), (0, 0))).reshape(-1, size)
-    seen = (np.arange(padded.size) < n * d).reshape(padded.shape)
+    seen = (jnp.arange(padded.size) < n * d).reshape(padded.shape)
     terms = jax.lax.scan(step, (jnp.zeros(r * d), state_covariance(companion, impact)), (padded, seen))[1]
     return -jnp.sum(terms) - n * d / 2 * np.log(2 * np.pi)

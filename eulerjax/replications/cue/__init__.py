@@ -48,9 +48,10 @@ def replicate(reps: int | None, seed: int) -> Report:
         [
             f"{reps:,} replications a design, with seed {seed}; the paper has {paper.REPS}. "
             + tables.headline(panels, printed_yield),
-            "A quantile agrees if the share of our estimates below the paper's number is within three standard "
-            "errors of what it should be, for two independent simulations. Unconverged, runaway and degenerate "
-            f"estimates are kept, as in the paper, and counted. Means are not comparable. {scope}",
+            "A quantile agrees if the share of our estimates below the paper's number is within three "
+            "standard errors of what it should be, for two independent simulations. Unconverged, runaway "
+            "and degenerate estimates are kept, as in the paper, and counted. Means are not comparable. "
+            f"{scope}",
             *conclusions.judge(panels, reps),
         ],
         [

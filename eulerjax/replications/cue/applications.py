@@ -51,7 +51,7 @@ def likelihoods(data: "pd.DataFrame") -> Table:
 
 
 def estimates(data: "pd.DataFrame") -> tuple[Table, dict[str, "ej.Profile"]]:
-    """CUE with the moments M2: the lowest minimum from several starts, and the profile over gamma in [0, 20]."""
+    """CUE with M2: the lowest minimum from several starts, and the profile over gamma in [0, 20]."""
     lagged = ej.with_lags(data, ["cg", "rm", "rf"], lags=1, leads=1)
     cells, profiles = [], {}
     for name, separable in (("separable", True), ("nonseparable", False)):
@@ -75,10 +75,11 @@ def estimates(data: "pd.DataFrame") -> tuple[Table, dict[str, "ej.Profile"]]:
     cells.sort(key=lambda cell: ("beta", "gamma", "theta", "J", "p-value").index(cell.column))
     notes = (
         _OTHER_DATA,
-        "An estimate of gamma in the hundreds lies where the criterion flattens out, and is no useful estimate.",
+        "An estimate of gamma in the hundreds lies where the criterion flattens out, and is of no use.",
         f"The lowest minimum is the best converged fit from {len(_STARTS)} starts, with gamma from "
-        f"{min(_STARTS):g} to {max(_STARTS):g}. With gamma in [0, 20] the p-value is that of the S test, which "
-        "does not count gamma as estimated. For the separable model the paper says only that J is then above 30.",
+        f"{min(_STARTS):g} to {max(_STARTS):g}. With gamma in [0, 20] the p-value is that of the S test, "
+        "which does not count gamma as estimated. For the separable model the paper says only that J is "
+        "then above 30.",
     )
     return Table("CUE Section 7", "Continuously updated estimates on monthly US data", cells, notes), profiles
 

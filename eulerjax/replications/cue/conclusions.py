@@ -27,10 +27,10 @@ def judge(panels: Panels, reps: int) -> list[str]:
         _overidentification(compared),
     )
     rules = (
-        "The paper states five conclusions in words; the rules that test them here are ours. A test's distortion "
-        "is the largest gap between its actual and nominal size, for sizes up to 50%. The 90% "
-        f"Kolmogorov-Smirnov band allows {band:.3f}. We read 'most' as over half, and 'often' or 'many' as at "
-        "least a third."
+        "The paper states five conclusions in words; the rules that test them here are ours. A test's "
+        "distortion is the largest gap between its actual and nominal size, for sizes up to 50%. The 90% "
+        f"Kolmogorov-Smirnov band allows {band:.3f}. We read 'most' as over half, and 'often' or 'many' as "
+        "at least a third."
     )
     return [rules] + [
         f"Conclusion {number} {'holds' if holds else 'does not hold'}: {claim}. {evidence}"
@@ -52,8 +52,8 @@ def _annual(panels: list[Panel], band: float) -> tuple[str, bool, str]:
     return (
         "in annual data, inference from CUE's criterion is often the best, yet still unreliable",
         3 * min(best, unreliable) >= len(panels),
-        f"Of six ways to test gamma, it is the least distorted in {best} of the {len(panels)} separable annual "
-        f"designs, and it leaves the band in {unreliable}.",
+        f"Of six ways to test gamma, it is the least distorted in {best} of the {len(panels)} separable "
+        f"annual designs, and it leaves the band in {unreliable}.",
     )
 
 
@@ -65,8 +65,9 @@ def _monthly(panels: list[Panel], band: float) -> tuple[str, bool, str]:
     return (
         "in monthly data, inference from CUE's criterion works well in most designs",
         2 * inside[_CRITERION] > len(panels),
-        f"Its test of gamma stays in the band in {inside[_CRITERION]} of {len(panels)} designs; the minimised "
-        f"criterion does in {inside['minimised']}, and the criterion at the truth in {inside['true']}.",
+        f"Its test of gamma stays in the band in {inside[_CRITERION]} of {len(panels)} designs; the "
+        f"minimised criterion does in {inside['minimised']}, and the criterion at the truth in "
+        f"{inside['true']}.",
     )
 
 
@@ -88,8 +89,8 @@ def _estimates(panels: list[Panel]) -> tuple[str, bool, str]:
     return (
         "CUE usually has the least median bias, but sometimes much fatter tails",
         2 * centred > len(panels) and fat > 0,
-        f"Its median is nearest the truth in {centred} of {len(panels)} designs, and its range from the 1% to "
-        f"the 99% quantile is over twice that of both others in {fat}.",
+        f"Its median is nearest the truth in {centred} of {len(panels)} designs, and its range from the 1% "
+        f"to the 99% quantile is over twice that of both others in {fat}.",
     )
 
 
@@ -103,6 +104,6 @@ def _overidentification(panels: list[Panel]) -> tuple[str, bool, str]:
     return (
         "CUE's test of overidentification is more conservative, and in many designs more reliable",
         2 * cautious > len(panels) and 3 * reliable >= len(panels),
-        f"At 5% it rejects no more often than iterated GMM's in {cautious} of {len(panels)} designs, and it is "
-        f"the least distorted of the three in {reliable}.",
+        f"At 5% it rejects no more often than iterated GMM's in {cautious} of {len(panels)} designs, and it "
+        f"is the least distorted of the three in {reliable}.",
     )

@@ -84,8 +84,8 @@ def _angles(number: str, panel: Panel, subject: str) -> Figure:
         ax.set(title=name, xlabel="Angle of (1, γ), radians")
     figure.axes[0].set_ylabel("Density")
     caption = (
-        f"Densities of the estimated angle in panel {subject}, by a Gaussian kernel with bandwidth {_BANDWIDTH}. "
-        "Circles mark estimates, and the dashed line the truth."
+        f"Densities of the estimated angle in panel {subject}, by a Gaussian kernel with bandwidth "
+        f"{_BANDWIDTH}. Circles mark estimates, and the dashed line the truth."
     )
     return Figure.render(f"CUE Figure {number}", caption, figure)
 
@@ -102,8 +102,8 @@ def _criterion(panel: Panel) -> Figure:
         ax.axvline(panel.gamma, **_GUIDE)
         ax.set(title=title, xlabel="γ", ylabel="Criterion")
     caption = (
-        "CUE's criterion in the log-normal economy without averaging, for the sample with the largest estimate "
-        "and on average. It flattens out in both directions. The dashed line is the true γ."
+        "CUE's criterion in the log-normal economy without averaging, for the sample with the largest "
+        "estimate and on average. It flattens out in both directions. The dashed line is the true γ."
     )
     return Figure.render("CUE Figure 5.5", caption, figure)
 

@@ -24,7 +24,7 @@ class _State(NamedTuple):
     values: Float[Array, " k+1"]  # NaN where a vertex awaits its value
     move: Int[Array, ""]
     reflected: Float[Array, ""]
-    count: Int[Array, ""]
+    moves: Int[Array, ""]
 
 
 def minimise(function: Callable[[Array], Array], start: Float[Array, " k"]) -> Found:
@@ -44,7 +44,7 @@ def minimise(function: Callable[[Array], Array], start: Float[Array, " k"]) -> F
         return (state.move == _REFLECT) & close & (jnp.max(state.values) - jnp.min(state.values) <= TOLERANCE)
 
     def advance(state: _State) -> _State:
-        points, values, move, reflected, count = state
+        points, values, move, reflected, moves = state
         target = vertices == jnp.argmax(jnp.where(jnp.isnan(values), jnp.inf, jnp.minimum(values, 1e300)))
         worst, centre = pick(points, target), pick(points, ~target) / k
         reach = jnp.array([-1.0, 1.0, 2.0, 0.5, -0.5])[move]
@@ -64,14 +64,14 @@ def minimise(function: Callable[[Array], Array], start: Float[Array, " k"]) -> F
         best = vertices == jnp.argmin(values)
         points = jnp.where(shrink, (points + pick(points, best)) / 2, points)
         values = jnp.where(shrink & ~best, jnp.nan, values)
-        return _State(points, values, jnp.where(jnp.isnan(values).any(), _VERTEX, after), value, count + 1)
+        return _State(points, values, jnp.where(jnp.isnan(values).any(), _VERTEX, after), value, moves + 1)
 
     points = start + np.eye(k + 1, k, -1) * jnp.where(start == 0, 0.00025, 0.05 * start)
     state = _State(
         points, jnp.full(k + 1, jnp.nan, float), jnp.zeros((), int), jnp.zeros(()), jnp.zeros((), int)
     )
     state = jax.lax.while_loop(
-        lambda s: ~settled(s) & ((s.count < EVALUATIONS * k) | (s.move != _REFLECT)), advance, state
+        lambda s: ~settled(s) & ((s.moves < EVALUATIONS * k) | (s.move != _REFLECT)), advance, state
     )
     return Found(
         pick(state.points, vertices == jnp.argmin(state.values)), jnp.min(state.values), settled(state)

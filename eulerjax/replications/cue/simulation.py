@@ -1,5 +1,6 @@
 """The experiments of sections 5 and 6. Every search is kept where it stopped, whether or not it converged."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -101,19 +102,21 @@ def lognormal(name: str, economy: LognormalReturns, reps: int, seed: int) -> Pan
 def _three_estimators(
     model: Any, sample: Params, truth: Params, cue_start: Params, covariance: Any
 ) -> dict[str, Draws]:
-    """The estimators of section 2, with the four statistics of section 4. The first weight is the identity."""
+    """The estimators of section 2, from an identity weight, and the four statistics of section 4."""
     nobs, size = jax.eval_shape(_moments(model, sample), truth).shape
+    # With the identity weight, the first step can follow a narrow valley for hundreds of steps.
+    solve = functools.partial(ej.fit, model, sample, max_steps=5000)
     fits = {
-        "CUE": ej.fit(model, sample, cue_start, ej.CUE(covariance)),
-        "iterated": ej.fit(model, sample, truth, ej.Iterated(covariance, first_weight=np.eye(size))),
-        "two-step": ej.fit(model, sample, truth, ej.TwoStep(covariance)),
+        "CUE": solve(cue_start, ej.CUE(covariance)),
+        "iterated": solve(truth, ej.Iterated(covariance, first_weight=np.eye(size))),
+        "two-step": solve(truth, ej.TwoStep(covariance)),
     }
     two_step = fits["two-step"]
     first_step = dict(zip(two_step.names, two_step.details["first_step"], strict=True))
     moments = _moments(model, sample)
 
     def given_weight(at: Params) -> tuple[Array, Array]:
-        """The criterion at the truth and at the true gamma, with S from `at`. The moments are linear in beta."""
+        """The criterion at the truth and at the true gamma, with S from `at`. It is quadratic in beta."""
         root = jnp.linalg.cholesky(covariance(moments(at)))
 
         def white(params: Params) -> Array:
@@ -127,7 +130,7 @@ def _three_estimators(
 
     at_truth = held = ej.criterion(model, sample, ej.CUE(covariance))(truth)
     if "beta" in truth:
-        held = ej.fit(model, sample, truth, ej.CUE(covariance), fixed={"gamma": truth["gamma"]}).last_stat
+        held = solve(truth, ej.CUE(covariance), fixed={"gamma": truth["gamma"]}).last_stat
     # Mapped, so that each function is compiled once.
     true, restricted = jax.lax.map(given_weight, _stacked(fits["iterated"].last_params, first_step))
     estimates = _stacked(*(fit.last_params for fit in fits.values()))

@@ -48,7 +48,10 @@ def quantile(row: str, column: str, printed: float, estimates: Float[np.ndarray,
     low, high = x[math.ceil(n * (p - margin)) - 1], x[math.floor(n * (p + margin))]
     tolerance = float(ours - low if printed < ours else high - ours) + _ROUNDING
     verdict: Verdict = "agrees" if abs(printed - ours) <= tolerance else "differs"
-    note = f"{np.mean(x < printed):.1%} of our estimates lie below the paper's number; the test allows {p:.0%} ± {margin:.1%}."
+    note = (
+        f"{np.mean(x < printed):.1%} of our estimates lie below the paper's number; the test allows {p:.0%} "
+        f"± {margin:.1%}."
+    )
     return Cell(row, column, printed, ours, tolerance, verdict, note, digits=2)
 
 
@@ -102,9 +105,9 @@ def headline(panels: Panels, printed_yield: Panels) -> str:
     as_printed = count(main | {name: panel.draws for name, panel in printed_yield.items()})[0]
     newton = count(main | {name: {"CUE": panels[name].extra["newton"]} for name in paper.NONSEPARABLE})[0]
     return (
-        f"Of the {tested} quantiles tested in Tables 6.1 to 6.4, {agree} agree ({agree / tested:.1%}). With the "
-        f"dividend yield as the paper prints it, {as_printed} do; with Newton's search in Tables 6.3 and 6.4, "
-        f"{newton}."
+        f"Of the {tested} quantiles tested in Tables 6.1 to 6.4, {agree} agree ({agree / tested:.1%}). With "
+        f"the dividend yield as the paper prints it, {as_printed} do; with Newton's search in Tables 6.3 "
+        f"and 6.4, {newton}."
     )
 
 
@@ -122,11 +125,12 @@ def odd_estimates(panels: Panels) -> Table:
                 Cell(f"{name} {estimator}", c, None, int(np.sum(x)), digits=0) for c, x in counts.items()
             ]
     note = (
-        f"Counts of samples. All of them stay in the tables and figures, at the point where the search stopped. "
-        f"A runaway has gamma or theta beyond ±{paper.RUNAWAY:g}; the paper has 23 and 31 of 500 for CUE in "
-        f"Table 5.1. A degenerate estimate has |gamma| < {_DEGENERATE:g}, where theta is all but unidentified. "
-        "'Durbin' counts samples whose truncated covariance is indefinite at the true parameters. The simplex "
-        "counts as converged once it has collapsed, which does not prove a minimum."
+        "Counts of samples. All of them stay in the tables and figures, at the point where the search "
+        f"stopped. A runaway has gamma or theta beyond ±{paper.RUNAWAY:g}; the paper has 23 and 31 of 500 "
+        f"for CUE in Table 5.1. A degenerate estimate has |gamma| < {_DEGENERATE:g}, where theta is all but "
+        "unidentified. 'Durbin' counts samples whose truncated covariance is indefinite at the true "
+        "parameters. The simplex counts as converged once it has collapsed, which does not prove a "
+        "minimum."
     )
     return Table("CUE odd estimates", "Unconverged, runaway and degenerate estimates", cells, (note,))
 
@@ -193,5 +197,8 @@ def _explained(cell: Cell, name: str, panel: Panel, newton: Cell | None) -> Cell
         cause = f"{_LOCAL} The criterion often has a lower minimum far away, so that is the likely cause."
     else:
         failed = np.mean(~panel.draws[cell.row.split()[-1]].converged)
-        cause = f"The cause is not known. {failed:.1%} of these fits did not converge and are kept where they stopped."
+        cause = (
+            f"The cause is not known. {failed:.1%} of these fits did not converge and are kept where they "
+            "stopped."
+        )
     return replace(cell, note=f"{cell.note} {cause}")
