@@ -32,6 +32,8 @@ def with_errors(fit: Fit, kind: str) -> Fit:
     inner = workings(fit, "with_errors")
     if not isinstance(kind, str) or kind.lower() not in _KINDS:
         raise ValueError(f"kind must be one of {', '.join(map(repr, _KINDS))}, not {kind!r}.")
+    if not inner.problem.estimator.counts_moments:
+        raise ValueError("These formulas ignore a sieve's penalty and its first step. Use bootstrap.")
     require_converged(fit)
     cov = _covariance(inner, fit.converged, kind.lower())
     if fit._is_single and not (np.diag(cov)[np.array(fit.free)] > 0).all():

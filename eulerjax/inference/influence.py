@@ -37,6 +37,8 @@ def sensitivity(fit: Fit, *, exact: bool = False) -> Float[Array, "k m"]:
     require_converged(fit)
     if exact:
         return -response(inner.problem, inner.root, fit.converged, "shift").T
+    if not inner.problem.estimator.counts_moments:
+        raise ValueError("That formula ignores a sieve's penalty and its first step. Pass exact=True.")
     return _plug_in(inner.problem, inner.evidence, fit.converged)
 
 
