@@ -19,6 +19,9 @@ class Model(GMM):
         # With one parameter statsmodels gives its optimiser a matrix.
         return np.ravel(super().score(*args))
 
+    def score_cu(self, *args: np.ndarray) -> np.ndarray:
+        return np.ravel(super().score_cu(*args))
+
 
 seconds: list[float] = []
 while len(seconds) < 20 and sum(seconds) < 1:

@@ -41,7 +41,7 @@ def _implicit_root_jvp(primals: PyTree, tangents: PyTree, *, equations: Equation
 
 
 def contained(function: Callable[[PyTree], PyTree], inputs: PyTree, failed: Bool[Array, ""]) -> PyTree:
-    """`function(inputs)`. If `failed`, its derivatives are NaN but spoil nothing that does not depend on it."""
+    """`function(inputs)`; if `failed`, with NaN derivatives that spoil nothing independent of it."""
 
     def gate(x: Any) -> Any:
         # Unlike a product, a selection stops a NaN in either direction.

@@ -1,0 +1,65 @@
+"""Every Python block of the README and the manual runs, and so does every notebook."""
+
+import json
+import re
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("EULERJAX_QUICK", "1")
+
+    def execute(path, sources):
+        namespace = {"__name__": "__main__", "display": print}
+        for number, source in enumerate(sources):
+            exec(compile(source, f"{path.name}, block {number}", "exec"), namespace)
+
+    yield execute
+    plt.close("all")
+    jax.clear_caches()
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_code_blocks_run(page, run):
+    run(page, blocks(page, "python"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    text = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(encoding="utf-8"), flags=re.S)
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", text)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_readme_shows_its_real_output(run, capsys):
+    def steady(text):
+        """The last Newton step is of the size of rounding, which differs between machines."""
+        return re.sub(r"decrement \S+", "", text).split()
+
+    run(PAGES[0], blocks(PAGES[0], "python")[:1])
+    assert steady(capsys.readouterr().out) == steady(blocks(PAGES[0], "text")[0])
+
+
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_notebooks_run_at_reduced_size_and_store_their_figures(path, run):
+    cells = [
+        cell for cell in json.loads(path.read_text(encoding="utf-8"))["cells"] if cell["cell_type"] == "code"
+    ]
+    assert any("image/png" in output.get("data", {}) for cell in cells for output in cell["outputs"])
+    run(path, [re.sub(r"(?m)^%.*", "", "".join(cell["source"])) for cell in cells])
