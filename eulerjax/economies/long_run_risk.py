@@ -144,8 +144,8 @@ class LongRunRisk(eqx.Module):
                 if np.abs(step).max() < 1e-10 * (1 + abs(coef[0])):
                     return floats(coef)
         raise ValueError(
-            "Utility is not finite in this economy: beta times risk-adjusted growth to the power 1 - rho must "
-            "be below one. Lower beta, or move rho towards 1."
+            "Utility is not finite in this economy: beta times risk-adjusted growth to the power 1 - rho "
+            "must be below one. Lower beta, or move rho towards 1."
         )
 
 

@@ -22,8 +22,8 @@ class ConditionalSample(Sample):
     """The function gives residuals, and the moments are their products with known series.
 
     The first `equations` residuals multiply `basis`. Any others multiply `outer`, for a second step. Keeping
-    the factors apart means that only the residuals are differentiated. Unlike other samples' this one's `mass`
-    counts in the search, and in both weight matrices.
+    the factors apart means that only the residuals are differentiated. Here `mass` counts in the search too,
+    and in both weight matrices.
 
     Attributes:
         basis: The terms p(w) of the instruments' sieve.
@@ -32,6 +32,7 @@ class ConditionalSample(Sample):
         payoffs: One for each residual of the second step, which is then weighted by the inverse second moment
             of their products with `outer` (Hansen and Jagannathan 1997).
         by_payoffs: Whether that weight is used. An array, so that both choices share compiled code.
+        bounds: The problem's. A coefficient on one does not respond to the second step's parameters.
         column_names: A name for each of `columns`.
     """
 
@@ -42,6 +43,7 @@ class ConditionalSample(Sample):
     weight: Float[Array, "b b"] | None = None
     payoffs: Float[Array, "N n"] | None = None
     by_payoffs: Bool[Array, ""] | None = None
+    bounds: Float[Array, "2 all"] | None = None
 
     @property
     def conditions(self) -> int:
@@ -88,7 +90,7 @@ class ConditionalSample(Sample):
         return Weighting(first, second, regular)
 
     def whiten(self, weighting: Weighting, means: Float[Array, " m"]) -> tuple[Array, Array]:
-        """Vectors whose sums of squares are the criteria: (12) and (13) of Chen, Favilukis and Ludvigson (2012)."""
+        """Vectors whose squares sum to the criteria: Chen, Favilukis and Ludvigson (2012), (12)-(13)."""
         first = dot(means[: self.conditions].reshape(self.equations, -1), weighting.first.T).ravel()
         second = means[self.conditions :]
         return first, dot(weighting.second, second) if len(second) else second

@@ -45,7 +45,7 @@ class Steps(NamedTuple):
     inner: np.ndarray
 
     def criteria(self, theta: Theta) -> tuple[Scalar, tuple[Array, Array, Array]]:
-        """T/2 times the first criterion; then both steps' whitened moments, and the residuals' mean squares."""
+        """T/2 times the first criterion; then each step's whitened moments, and the mean square residuals."""
         residuals = self.sample.residuals(theta)
         first, second = self.sample.whiten(self.weighting, self.sample.means(residuals))
         value = dot(first, first)

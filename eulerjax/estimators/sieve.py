@@ -1,4 +1,4 @@
-"""Sieve minimum distance (Ai and Chen 2003), and the two-step form of Chen, Favilukis and Ludvigson (2012)."""
+"""Sieve minimum distance (Ai and Chen 2003), also in two steps as in Chen, Favilukis and Ludvigson (2012)."""
 
 from collections import OrderedDict
 from collections.abc import Hashable
@@ -25,7 +25,8 @@ from eulerjax.estimators.hypothesis import HypothesisTest
 from eulerjax.estimators.nested import Steps
 from eulerjax.estimators.sample import Sample, Theta
 from eulerjax.estimators.status import Status
-from eulerjax.numerics.linalg import dot, inverse
+from eulerjax.numerics.linalg import dot, inverse, solve_general
+from eulerjax.numerics.newton import restricted
 
 
 class SieveMD(Estimator):
@@ -96,14 +97,17 @@ class SieveMD(Estimator):
 
     def equations(self, root: Root, sample: Sample) -> Root:
         steps = self.steps(sample)
-        inner, outer = steps.inner, ~steps.inner
+        outer = ~steps.inner
         first = jax.grad(lambda t: steps.criteria(t)[0])
         if not outer.any():
             return first(root)
         hessian = jax.jacfwd(first)(root)
         pull = jax.grad(lambda t: sample.nobs / 2 * jnp.sum(steps.criteria(t)[1][1] ** 2))(root)
-        multiplier = jnp.linalg.solve(hessian[np.ix_(inner, inner)], pull[inner])
-        return steps.merge(first(root), pull[outer] - multiplier @ hessian[np.ix_(inner, outer)], outer)
+        held = jnp.asarray(outer)
+        if steps.sample.bounds is not None:
+            held |= (root == sample.select(steps.sample.bounds)).any(axis=0)
+        multiplier = solve_general(restricted(hessian, held), jnp.where(held, 0.0, pull))
+        return jnp.where(outer, pull - multiplier @ hessian, first(root))
 
     def summarise(self, root: Root, sample: Sample) -> Outcome:
         steps = self.steps(sample)

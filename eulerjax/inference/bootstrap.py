@@ -175,7 +175,7 @@ class Bootstrap(eqx.Module):
 def bootstrap(
     fit: Fit, reps: int = 999, seed: int | PRNGKeyArray = 0, *, block: int | None = None, **options: Any
 ) -> Bootstrap:
-    """Refit on resampled data, with the moments recentred so that the model holds in the population drawn from.
+    """Refit on resampled data, with the moments recentred so that the model holds in the data drawn from.
 
     A fit with `Cluster` resamples clusters, one with `HAC` or smoothing resamples blocks, and any other
     resamples rows. A sieve fit is not recentred, since its model may hold only approximately: both of its
@@ -210,7 +210,10 @@ def bootstrap(
         raise TypeError("Inside an experiment, jit or vmap, pass bootstrap a JAX key: seed=key.")
     draws = monte_carlo(draw, reps, seed, **options).results  # type: ignore[arg-type]
     if (failed := reps - int(np.sum(draws.converged))) > reps / 20:
-        message = f"{failed} of the {reps} bootstrap fits failed; the intervals rest on the rest and may be too short."
+        message = (
+            f"{failed} of the {reps} bootstrap fits failed; the intervals rest on the rest and may be too "
+            "short."
+        )
         warnings.warn(message, EstimationWarning, stacklevel=2)
     return Bootstrap(without_sample(fit), draws, scheme, recentred)
 

@@ -101,7 +101,7 @@ def pose_conditional(
     function = _Residuals(plain.function.constants, plain.function.program, len(labels), copies)
     fields = {field.name: getattr(plain, field.name) for field in dataclasses.fields(plain)}
     fields |= {"function": function, "size": len(moment_names), "basis": basis, "outer": outer}
-    sample = ConditionalSample(**fields, equations=len(first), column_names=columns)
+    sample = ConditionalSample(**fields, equations=len(first), column_names=columns, bounds=problem.bounds)
     _check_order(sample, estimator)
     return problem.replace(sample=sample), dataclasses.replace(about, moment_names=tuple(moment_names))
 
@@ -140,8 +140,8 @@ def _basis(basis: int | LinearSieve, columns: list[Array], names: tuple[str, ...
     terms = xp.asarray(basis.basis(*columns)).T
     if len(terms) >= terms.shape[1]:
         raise ValueError(
-            f"The instruments' sieve has {len(terms)} terms for {terms.shape[1]} observations, so it would fit "
-            "any residual exactly. Use a smaller basis."
+            f"The instruments' sieve has {len(terms)} terms for {terms.shape[1]} observations, so it would "
+            "fit any residual exactly. Use a smaller basis."
         )
     if not is_traced(terms):
         if not np.isfinite(terms).all():
@@ -149,8 +149,8 @@ def _basis(basis: int | LinearSieve, columns: list[Array], names: tuple[str, ...
         if dependent := int(np.sum(spectrum(terms @ terms.T)[0] < _COLLINEAR)):
             raise ValueError(
                 f"The instruments are collinear: the {len(terms)} terms built from {listed} have rank "
-                f"{len(terms) - dependent}. Drop an instrument that repeats others, or use a smaller basis: a "
-                "dummy equals its square, and a spline needs observations between its knots."
+                f"{len(terms) - dependent}. Drop an instrument that repeats others, or use a smaller basis: "
+                "a dummy equals its square, and a spline needs observations between its knots."
             )
     return terms
 

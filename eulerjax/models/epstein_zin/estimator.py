@@ -62,8 +62,9 @@ class RecursiveSMD(SieveMD):
         if details["surprise_volatility"] < COLLAPSED:
             notes.append(
                 "The discount factor has collapsed: V/C offsets consumption, so that utility's surprises are "
-                f"only {details['surprise_volatility']:.2g} times as volatile as growth. A quiet discount factor "
-                "has small residuals whatever the preferences. Use fewer instruments or a smaller basis."
+                f"only {details['surprise_volatility']:.2g} times as volatile as growth. A quiet discount "
+                "factor has small residuals whatever the preferences. Use fewer instruments or a smaller "
+                "basis."
             )
         if details["effective_discount"] >= 1:
             notes.append(

@@ -202,7 +202,7 @@ class EpsteinZin(eqx.Module):
         return wealth.regressions(self.series(fit), self.growth, tuple(horizons))
 
     def variance_decomposition(self, fit: Fit, horizon: int = 20) -> dict[str, float]:
-        """The percentages of the variance of log W/C due to `wealth_return` and to `growth`: equation (22)."""
+        """The percentages of log W/C's variance due to `wealth_return` and to `growth`: equation (22)."""
         return wealth.decomposition(self.series(fit), self.growth, horizon)
 
     def _growth(self, fit: Fit, purpose: str) -> Float[Array, " n"]:

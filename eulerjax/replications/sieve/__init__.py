@@ -18,8 +18,8 @@ def replicate(reps: int | None, seed: int) -> Report:
         f"The paper has no simulation, so in the recovery tables the truth stands in its place. There are "
         f"{reps:,} samples of 213 quarters, with seed {seed}, and fewer for the slower designs.",
         "The paper's estimator fits V/C to the Euler equations of the returns. A free V/C can then absorb "
-        "beta and rho, and their cells are expected to differ. The Bellman variant is not the paper's: it fits "
-        "V/C to the Bellman equation.",
+        "beta and rho, and their cells are expected to differ. The Bellman variant is not the paper's: it "
+        "fits V/C to the Bellman equation.",
     ]
     # The tables count what the fits would warn of.
     with warnings.catch_warnings(action="ignore", category=ej.EstimationWarning):

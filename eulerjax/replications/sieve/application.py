@@ -70,12 +70,13 @@ def fragility(fits: Fits) -> str:
         return sum(any(phrase in note for note in fit.warnings) for fit in fits.values())
 
     return (
-        "Tables A.1 and A.2 use 1960Q1 to 2013Q1, corner portfolios of a five-by-five sort, and consumption over "
-        "income in place of cay, so they are not comparable. They are also fragile, and are no estimates of "
-        f"anyone's preferences. Of the {len(fits)} fits, {sum(not fit.converged for fit in fits.values())} failed "
-        f"from every start, {count('starts disagree')} have starts that disagree, {count('bound binds')} end on a "
-        f"bound, {count('collapsed')} have a collapsed discount factor, and {count('no finite V/C')} imply "
-        "infinite utility."
+        "Tables A.1 and A.2 use 1960Q1 to 2013Q1, corner portfolios of a five-by-five sort, and consumption "
+        "over income in place of cay, so they are not comparable. They are also fragile, and are no "
+        f"estimates of anyone's preferences. Of the {len(fits)} fits, "
+        f"{sum(not fit.converged for fit in fits.values())} failed from every start, "
+        f"{count('starts disagree')} have starts that disagree, {count('bound binds')} end on a bound, "
+        f"{count('collapsed')} have a collapsed discount factor, and {count('no finite V/C')} imply infinite "
+        "utility."
     )
 
 
@@ -135,8 +136,8 @@ def _wealth(fits: Fits) -> Table:
             row, share = f"{name}, variance", shares[outcome]
             cells.append(Cell(row, column, theirs if is_paper else None, share, note=_OTHER_DATA, digits=2))
     notes.append(
-        "The paper's slopes cannot be in the units that it states: near -0.0007, they would give returns almost "
-        "none of the variance, not 107%."
+        "The paper's slopes cannot be in the units that it states: near -0.0007, they would give returns "
+        "almost none of the variance, not 107%."
     )
     return Table("Sieve Table A.2", "What the log wealth-consumption ratio forecasts", cells, tuple(notes))
 
@@ -160,5 +161,6 @@ def _intervals(fit: "ej.Fit", draws: int, seed: int) -> Table:
     cells = [
         Cell(p, k, None, float(x), digits=_DIGITS[p]) for p, row in frame.iterrows() for k, x in row.items()
     ]
-    note = f"95% percentile intervals; {result.scheme}; {np.sum(~result.draws.converged)} of {draws} draws failed."
+    failed = np.sum(~result.draws.converged)
+    note = f"95% percentile intervals; {result.scheme}; {failed} of {draws} draws failed."
     return Table("Sieve bootstrap", "The Bellman variant's bootstrap on the US data", cells, (note,))

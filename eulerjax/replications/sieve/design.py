@@ -16,7 +16,7 @@ ESTIMATORS = {"Paper, W=I": ("paper", "identity"), "Paper, HJ": ("paper", "hj"),
 
 
 def model(name: str) -> "ej.models.EpsteinZin":
-    """A quadratic in four instruments for the paper's estimator (15 terms), and in two for the variant (6)."""
+    """A quadratic in four instruments for the paper's estimator (15 terms), in two for the variant (6)."""
     method, weight = ESTIMATORS[name]
     instruments = INSTRUMENTS if method == "paper" else INSTRUMENTS[:2]
     return ej.models.EpsteinZin(RETURNS, instruments, method=method, weight=weight)

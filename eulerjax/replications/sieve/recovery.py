@@ -52,7 +52,7 @@ def draw(case: Case, seed: int, replication: int) -> dict[str, Any]:
 
 
 def study(case: Case, reps: int, seed: int) -> "pd.DataFrame":
-    """A row for each sample. A plain loop, since a fit takes far longer than a call and compiles only once."""
+    """A row for each sample. A plain loop, so that the real data can share the compiled fit."""
     import pandas as pd
 
     print(f"Simulating {case}", file=sys.stderr, flush=True)
@@ -100,8 +100,8 @@ def tables(results: Results) -> list[Table]:
             health.append(Cell(row, f"{name}, median", None, float(used[name].median()), digits=3))
             health.append(Cell(row, f"{name}, worst", None, float(used[name].min()), digits=3))
     rule = (
-        "The truth stands in the paper's place. A cell agrees if at least half of the converged fits are within "
-        "the tolerance of it: 0.001, 12 and 0.15 at T=213, and 0.0005, 7 and 0.07 at T=5000."
+        "The truth stands in the paper's place. A cell agrees if at least half of the converged fits are "
+        "within the tolerance of it: 0.001, 12 and 0.15 at T=213, and 0.0005, 7 and 0.07 at T=5000."
     )
     coverage = "Coverage is that of the 95% sandwich interval, which the paper's estimator does not have."
     return [
