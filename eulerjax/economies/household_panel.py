@@ -64,27 +64,33 @@ class HouseholdPanel(eqx.Module):
         The first three are NumPy arrays, so they stay known under `jit` and `monte_carlo`.
         """
         households, dates = whole_number(households, "households", 1), whole_number(dates, "dates", 1)
+        group = 1.0 - 2 * (np.arange(households) % 2)
+        growth, returns = self._draw(key, group, dates)
+        return {
+            "id": np.repeat(np.arange(households), dates),
+            "t": np.tile(np.arange(1, dates + 1), households),
+            "group": np.repeat(group, dates),
+            "cg": growth,
+            "rf": returns,
+        }
+
+    @eqx.filter_jit
+    def _draw(self, key: PRNGKeyArray, group: Float[Array, " households"], dates: int) -> tuple[Array, Array]:
         common, own = jax.random.split(key)
         u, v, news = jax.random.normal(common, (3, dates))
-        noise = self.idiosyncratic_sd * jax.random.normal(own, (households, dates))
+        noise = self.idiosyncratic_sd * jax.random.normal(own, (len(group), dates))
 
         # The first innovation keeps its full variance, which makes the first date stationary.
         news *= self.rate_sd * jnp.where(np.arange(dates) == 0, 1.0, jnp.sqrt(1 - self.rate_rho**2))
         _, cycle = jax.lax.scan(lambda last, new: (self.rate_rho * last + new,) * 2, jnp.zeros(()), news)
         log_rate = self.rate_mean + cycle
 
-        group = 1.0 - 2 * (np.arange(households) % 2)
         common_shock = jnp.where(
             group[:, None] > 0, *(jnp.log1p(self.aggregate_sd * (u + s * v)) for s in (1, -1))
         )
         log_error = common_shock + noise - self.idiosyncratic_sd**2 / 2
-        return {
-            "id": np.repeat(np.arange(households), dates),
-            "t": np.tile(np.arange(1, dates + 1), households),
-            "group": np.repeat(group, dates),
-            "cg": jnp.exp((log_rate - log_error) / self.gamma).ravel(),
-            "rf": jnp.tile(jnp.exp(log_rate) / self.beta, households),
-        }
+        growth = jnp.exp((log_rate - log_error) / self.gamma)
+        return growth.ravel(), jnp.tile(jnp.exp(log_rate) / self.beta, len(group))
 
     def moments(self, params: Mapping[str, Array], row: Mapping[str, Array]) -> Float[Array, "2"]:
         """The Euler error times (1, group), for the parameter `"gamma"`."""

@@ -107,7 +107,7 @@ def lowest_minimum(
         return Solution.of(solver.minimise(expand, start, None, half))
     low, high = solver.box
     closed = jnp.isfinite(high - low)
-    points = jnp.where(closed, low + _lattice(len(start)) * (high - low), start)
+    points = jnp.where(closed, jnp.minimum(low + _lattice(len(start)) * (high - low), high), start)
     heights = map_solves(half, points)
     best = points[jnp.argmin(jnp.where(jnp.isnan(heights), jnp.inf, heights))]
     found, values = map_solves(search, jnp.stack([start, best]))
@@ -124,5 +124,6 @@ def _lattice(k: int) -> Float[np.ndarray, "points k"]:
     root = 2.0
     for _ in range(60):  # the root of x^k = x + 1, which generalises the golden ratio
         root = (1 + root) ** (1 / max(k, 2))
-    strides = np.append(1 / count, root ** -np.arange(1.0, k))
-    return (np.arange(count)[:, None] + 0.5) * strides % 1
+    # Its ends are included, since the lowest point is often on a bound.
+    others = np.arange(count)[:, None] * root ** -np.arange(1.0, k) % 1
+    return np.column_stack([np.linspace(0, 1, count), others])

@@ -33,8 +33,9 @@ Params = Mapping[str, Array]
 def footnote() -> Table:
     """Tests that the five shocks have mean zero."""
     data, dates = {"t": np.arange(len(SHOCKS)), "h": SHOCKS}, len(SHOCKS)
+    zero = {"mean": 0.0}
     ours, printed = (
-        ej.restriction_test(ej.fit(_shifted, data, {"mean": 0.0}, estimator), {"mean": 0.0}, "S")
+        ej.restriction_test(ej.fit(_shifted, data, zero, estimator, bounds={"mean": (-1, 1)}), zero, "S")
         for estimator in (HOTELLING, PRINTED)
     )
     j = float(ours.stat * ours.df / ours.shape)  # type: ignore[operator]
@@ -80,7 +81,7 @@ def figures(seed: int) -> tuple[list[Figure], Table]:
         figure = _canvas()
         ax = figure.subplots()
         for name, estimator in (("as printed", PRINTED), ("Hotelling's law", HOTELLING)):
-            density = ej.estimator_density(ej.fit(moments, panel, TRUTH, estimator, bounds=BOUNDS))
+            density = _density(moments, panel, estimator)
             plots.density(density, label=name, ax=ax)
             row, paper = (
                 f"Figure {number}, {name}",
@@ -99,6 +100,10 @@ def figures(seed: int) -> tuple[list[Figure], Table]:
         drawn.append(Figure.render(f"Panel Figure {number}", caption, figure))
     note = "The paper's sample is not ours. 'mass' is the integral of the density before it is normalised."
     return drawn, Table("Panel intervals", "The 95% intervals of Figures 3 and 4", cells, (note,))
+
+
+def _density(moments: Any, panel: Any, estimator: "ej.FixedT") -> "ej.EstimatorDensity":
+    return ej.estimator_density(ej.fit(moments, panel, TRUTH, estimator, bounds=BOUNDS))
 
 
 def _paths(key: PRNGKeyArray, shaken: HouseholdPanel) -> list[Figure]:
