@@ -62,12 +62,14 @@ def _monthly(panels: list[Panel], band: float) -> tuple[str, bool, str]:
         test: sum(distortion(panel.draws["CUE"], test) <= band for panel in panels)
         for test in (_CRITERION, "minimised", "true")
     }
+    rates = [np.mean(pvalues(panel.draws["CUE"], _CRITERION) < 0.05) for panel in panels]
     return (
         "in monthly data, inference from CUE's criterion works well in most designs",
         2 * inside[_CRITERION] > len(panels),
         f"Its test of gamma stays in the band in {inside[_CRITERION]} of {len(panels)} designs; the "
         f"minimised criterion does in {inside['minimised']}, and the criterion at the truth in "
-        f"{inside['true']}.",
+        f"{inside['true']}. "
+        f"At 5% the test of gamma rejects in {min(rates):.1%} to {max(rates):.1%} of the samples.",
     )
 
 

@@ -68,7 +68,13 @@ def _four(number: str, curves: dict[str, Draws], subject: str) -> Figure:
     for ax, test in zip(figure.subplots(2, 2).flat, next(iter(curves.values())).tests, strict=True):
         plots.pvalues({name: draws.tests[test] for name, draws in curves.items()}, upto=0.5, level=0.9, ax=ax)
         ax.set_title(test.capitalize())
+        ax.legend().remove()
+    handles, labels = ax.get_legend_handles_labels()
+    figure.legend(handles, [*curves, labels[-1]], loc="outside lower center", ncols=5, frameon=False)
+    lost = max(np.isnan(test.stat).mean() for draws in curves.values() for test in draws.tests.values())
     caption = f"P-value plots for {subject}. A test over-rejects where its curve is above the band."
+    if lost:
+        caption += f" A statistic cannot be computed in up to {lost:.1%} of the samples, which it leaves out."
     return Figure.render(f"CUE Figure {number}", caption, figure)
 
 
@@ -100,7 +106,7 @@ def _criterion(panel: Panel) -> Figure:
     for ax, (title, curve) in zip(figure.subplots(1, 2), shown.items(), strict=True):
         ax.plot(np.tan(ANGLES), curve, **_INK)
         ax.axvline(panel.gamma, **_GUIDE)
-        ax.set(title=title, xlabel="γ", ylabel="Criterion")
+        ax.set(title=title, xlabel="γ", ylabel="Criterion (logarithmic scale)", yscale="log")
     caption = (
         "CUE's criterion in the log-normal economy without averaging, for the sample with the largest "
         "estimate and on average. It flattens out in both directions. The dashed line is the true γ."

@@ -68,7 +68,7 @@ def nonseparable(name: str, reps: int, seed: int) -> Panel:
         )
         params = dict(zip(truth, free.x, strict=True))
         at_truth = ej.fit(model, sample, truth, cue, fixed=truth)
-        wald = _wald(model, sample, params, truth, cue.covariance)
+        wald = _wald(model, sample, params, params, truth, cue.covariance)
         tests = _tests(len(model.moment_names), len(truth), free.value, at_truth.last_stat, held.value, wald)
         lowest = jnp.min(jnp.stack([sample[column] for column in ("cg_lag1", "cg", "cg_lead1")]))
         newton = ej.fit(model, sample, truth, cue, bounds={"theta": (1e-6 - lowest, None)})
@@ -134,7 +134,8 @@ def _three_estimators(
     # Mapped, so that each function is compiled once.
     true, restricted = jax.lax.map(given_weight, _stacked(fits["iterated"].last_params, first_step))
     estimates = _stacked(*(fit.last_params for fit in fits.values()))
-    wald = jax.lax.map(lambda params: _wald(model, sample, params, truth, covariance), estimates)
+    weighted_at = _stacked(fits["CUE"].last_params, fits["iterated"].last_params, first_step)
+    wald = jax.lax.map(lambda pair: _wald(model, sample, *pair, truth, covariance), (estimates, weighted_at))
     statistics = zip([at_truth, *true], [held, *restricted], wald, strict=True)
     return {
         name: Draws(fit.last_params, fit.converged, _tests(size, len(truth), fit.last_stat, *others))
@@ -154,12 +155,16 @@ def _tests(
     }
 
 
-def _wald(model: Any, sample: Params, params: Params, truth: Params, covariance: Any) -> Array:
-    """The Wald statistic for the true gamma. A failed fit has no standard error, but the paper keeps it."""
+def _wald(model: Any, sample: Params, params: Params, at: Params, truth: Params, covariance: Any) -> Array:
+    """The Wald statistic for the true gamma, even after a failed fit.
+
+    S is taken `at` the point that gave the weight. That is the paper's convention, since it finds this
+    statistic equal to the rise in the two-step criterion when the model is linear.
+    """
     moments = _moments(model, sample)
     slopes = jax.jacfwd(lambda p: moments(p).mean(axis=0))(dict(params))
     jacobian = jnp.column_stack([*(slopes[p] for p in truth if p != "gamma"), slopes["gamma"]])
-    f = moments(params)
+    f = moments(at)
     white = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(covariance(f)), jacobian, lower=True)
     # The last pivot is the information on gamma given the others, and survives near-collinearity.
     return len(f) * (jnp.linalg.qr(white, mode="r")[-1, -1] * (params["gamma"] - truth["gamma"])) ** 2
