@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +8,9 @@ import pytest
 import scipy.stats
 
 import eulerjax as ej
+from eulerjax.replications import sre
+from eulerjax.replications.sre import application, errors, paper, simulation
+from eulerjax.report.cells import Table
 from eulerjax.simulation.mixture import log_mixture
 from eulerjax.simulation.panel import rate_news, read_panel
 from eulerjax.simulation.process import Observed, Process
@@ -92,7 +97,8 @@ def test_sre_recovers_every_parameter_from_an_unbalanced_panel(unbalanced):
     truth = [0.95, 2, 0.1, 0.3, -0.3, 0.05**2, 0.05**2]
     assert fit.names == ("beta", "gamma", "delta_x", "sigma_eps", "rho", "var_eta", "var_beta")
     assert np.all(np.abs(np.asarray(fit.estimate) - truth) < 4 * np.sqrt(np.diag(fit.cov)))
-    assert fit.se["gamma"] < 0.25
+    # The errors are small enough for that to mean something.
+    assert np.all(np.sqrt(np.diag(fit.cov)) < np.abs(truth) / 2.5)
     assert ej.homogeneity_test(fit).pvalue < 1e-4
 
 
@@ -179,3 +185,28 @@ def test_simulated_statistics_are_those_of_the_panels_with_every_sign():
 def test_bad_panels_get_an_error_that_names_the_cause(spoil, options, message):
     with pytest.raises(ValueError, match=message):
         ej.simulated_residuals(spoil(households(30)), "c", "rf", **PANEL, **options)
+
+
+def test_the_report(unbalanced, monkeypatch):
+    """One real study and one real fit stand in for the others, since each compiles."""
+    study = simulation._study(ej.economies.LifeCycle.preset(9, measurement_sd=0.03, points=40), 4, 200, 0)
+    # The medians' standard errors are below 0.001 and 0.0003.
+    beta = {name: simulation.quartiles(study[name], "beta")[1] for name in ("SRE", "exact GMM")}
+    assert beta["exact GMM"] < paper.BETA - 0.005 < beta["SRE"] < paper.BETA + 0.005
+    assert simulation.quartiles(study["SRE"], "sigma_eta")[1] == pytest.approx(0.03, abs=0.003)
+
+    numbers = dict.fromkeys(("eis", "beta", "gamma"), 1.0)
+    gmm = SimpleNamespace(params=numbers, se=numbers, converged=True, details={})
+    fits = dict.fromkeys(("lognormal", "mixture", "heterogeneous"), unbalanced[1])
+    fits |= {"linear GMM": gmm, "exact GMM": gmm}
+    empty, checks = Table("SRE", "", []), ej.kolmogorov_smirnov(unbalanced[1], 1)
+    monkeypatch.setattr(ej, "kolmogorov_smirnov", lambda fit, seed: checks)
+    monkeypatch.setattr(errors, "table", lambda reps, seed: (empty, [1]))
+    monkeypatch.setattr(simulation, "news", lambda seed: (empty, {"ar1": 4.0, "difference": 16.0}))
+    monkeypatch.setattr(simulation, "run", lambda reps, seed: dict.fromkeys(paper.DESIGNS, study))
+    monkeypatch.setattr(application, "analyse", lambda panel, seed: application.Group(panel, fits))
+    report = sre.replicate(20, 0)
+    tables = {table.name: table for table in report.tables}
+    assert len(tables["SRE Table 4"].rows) == 24 and len(report.figures) == 3
+    assert all("SIMULATED" in figure.caption for figure in report.figures)
+    assert all("SIMULATED" in tables[f"SRE Table {k}"].notes[0] for k in (6, 7, 8))

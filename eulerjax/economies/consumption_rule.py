@@ -67,16 +67,18 @@ def implied(setting: Setting, later: Rule, assets: Float[Array, " n"]) -> Float[
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def solve(setting: Setting, periods: int, points: int) -> Rule:
     """The rule at each age, backwards from consuming everything in the last period."""
-    saved = _NEAREST + _FURTHEST * np.linspace(0, 1, points) ** 3
+    grid = _FURTHEST * np.linspace(0, 1, points) ** 3
 
     def earlier(later: Rule, _: None) -> tuple[Rule, Rule]:
         # A debt must be repayable after the worst shocks.
         natural = (later.floor - setting.transitory.min()) * setting.permanent.min() / setting.returns.max()
         floor = jnp.maximum(natural, -setting.limit)
+        # An explicit limit can be reached. At the natural one marginal utility is infinite.
+        saved = grid + jnp.where(floor > natural + _NEAREST, 0.0, _NEAREST)
         spent = implied(setting, later, floor + saved)
         # Up to the first knot the household spends all it may.
         rule = Rule(floor, *(jnp.pad(x, ((0, 0), (1, 0))) for x in (saved + spent, spent)))
         return rule, later
 
-    everything = jnp.tile(np.append(0, saved), (len(setting.returns), 1))
+    everything = jnp.tile(np.append(0, grid + _NEAREST), (len(setting.returns), 1))
     return jax.lax.scan(earlier, Rule(jnp.zeros(()), everything, everything), length=periods, reverse=True)[1]

@@ -179,7 +179,7 @@ class LifeCycle(eqx.Module):
         u = jnp.where(self._normal, 1 + u_sd * x[1], jnp.exp(u_sd * x[1] - u_sd**2 / 2))
         risk = self._zero_income * (np.arange(end) > 0)[:, None]
         u = jnp.where(jax.random.uniform(zero_key, u.shape) < risk, 0.0, u / (1 - risk))
-        knots, kinds = rule.room.shape[-1], len(self._spreads)
+        knots = rule.room.shape[-1]
 
         def live(past: tuple[Array, Array], now: tuple[Array, ...]) -> tuple[Any, tuple[Array, ...]]:
             (chances, assets), (age, draw, z, u) = past, now
@@ -188,7 +188,7 @@ class LifeCycle(eqx.Module):
             room = cash - rule.floor[kind, age]
             grid, values = rule.room[:, age, state].ravel(), rule.consumption[:, age, state].ravel()
             # Bisection for the knot below, each household among those of its own kind.
-            i = first = kind * knots if kinds > 1 else 0
+            i = first = jnp.asarray(kind * knots)
             for power in reversed(range((knots - 1).bit_length())):
                 trial = jnp.minimum(i + 2**power, first + knots - 2)
                 i = jnp.where(grid[trial] <= room, trial, i)

@@ -66,6 +66,9 @@ class ExactEuler(_AbstractHousehold):
         controls: Columns x of changes in taste shifters, such as family size.
     """
 
+    def __init__(self, growth: str, returns: str, instruments: Names, *, controls: Names = ()) -> None:
+        super().__init__(growth, returns, instruments, controls=controls)
+
     def residuals(self, params: Params, row: Row) -> Float[Array, "1"]:
         taste = jnp.exp(self._shift("delta_", params, row))
         marginal = taste * stack(row, [self.growth]) ** -params["gamma"]

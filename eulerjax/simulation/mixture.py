@@ -36,7 +36,13 @@ def log_mixture(z: Float[Array, "..."], first: Scalar, second: Scalar, share: Sc
     # The quantile lies between those of the components.
     one, other = (sd * held[0] - sd**2 / 2 for sd in held[1:3])
     low, high = jnp.minimum(one, other), jnp.maximum(one, other)
-    state = (held[3] * one + (1 - held[3]) * other, low, high, jnp.array(jnp.inf), jnp.array(0))
+    state: tuple[Array, ...] = (
+        held[3] * one + (1 - held[3]) * other,
+        low,
+        high,
+        jnp.array(jnp.inf),
+        jnp.array(0),
+    )
     tolerance = 1e-10 * jnp.minimum(held[1], held[2])
     x, _, _, moved, _ = jax.lax.while_loop(lambda s: (s[3] > tolerance) & (s[4] < 100), refine, state)
     x = jnp.where(moved <= tolerance, x, jnp.nan)

@@ -46,8 +46,8 @@ def read_panel(
     """The arrays, and a description of what they hold. Traced columns cannot be checked."""
     table = read(data)
     given = {role: [name] for role, name in (("time", time), ("unit", unit)) if name is not None}
-    place = (table.layout.columns, table.layout.index, table.layout.nrows)
-    layout = Layout(*place, **{**recorded_names(data, table.layout), **given})
+    roles = {**recorded_names(data, table.layout), **given}
+    layout = Layout(table.layout.columns, table.layout.index, table.layout.nrows, **roles)
     if not (layout.unit and layout.time):
         raise ValueError("Name the columns that identify a row's household and date with unit= and time=.")
     line, c, gross = _timeline(layout), _numbers(table, consumption), _numbers(table, returns)
@@ -116,7 +116,7 @@ def read_panel(
     stacked = namespace(changes).stack(changes, axis=1) if changes else np.zeros((len(kept), 0, count))
     own = np.zeros(count) if news in ("ar1", "difference", None) else common(str(news), late)
     log = namespace(gross).log
-    span = f"each a household; {len(late):,} growth rates at {dates} dates"
+    span = f"the observations are households, with {len(late):,} growth rates at {dates} dates"
     if left := len(np.unique(codes)) - len(kept):
         span += f"; {left} more have no two consecutive periods"
     return Households(spread(growth), seen, stacked), Rates(log(now), log(before), own, used), span  # type: ignore[arg-type]

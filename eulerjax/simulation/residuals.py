@@ -113,7 +113,7 @@ def simulated_residuals(
         process, panel, rates, as_key(seed), simulations, resamples
     )
     # Lognormal errors need only the forms.
-    panels = (observed, shocks) if process.mixture else (None, None)
+    panels: tuple[Any, Any] = (observed, shocks) if process.mixture else (None, None)
 
     def predict(p: Params) -> Float[Array, " m"]:
         return jax.vmap(process.simulated, (None, None, 0, 0))(p, *panels, forms).mean(axis=0)

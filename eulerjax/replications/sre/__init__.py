@@ -20,9 +20,9 @@ def replicate(reps: int | None, seed: int) -> Report:
         "Alan and Browning (2003): simulated residual estimation",
         [
             f"{reps:,} replications a design, with seed {seed}; the paper has {paper.REPS:,}. In Table 2 all "
-            f"four moments agree for {len(agreeing)} of the {len(paper.ERRORS)} models. The models that differ: "
-            f"{', '.join(map(str, others)) or 'none'}.",
-            f"SRE as printed does not work: in a very large sample it gives gamma = {gamma['difference']:.1f} "
+            f"four moments agree for {len(agreeing)} of the {len(paper.ERRORS)} models. The models "
+            f"that differ: {', '.join(map(str, others)) or 'none'}.",
+            f"SRE as printed fails: in a very large sample it gives gamma = {gamma['difference']:.1f} "
             f"when the truth is {paper.GAMMA:g}. With the innovation of a fitted AR(1) as the rate's news it "
             f"gives {gamma['ar1']:.2f}, and Table 4 uses that.",
             *_findings(fits),
@@ -51,10 +51,10 @@ def _findings(fits: simulation.Fits) -> list[str]:
         )
 
     return [
-        "The paper's gain over GMM for gamma is not reproduced: with its news repaired, SRE learns about gamma "
-        f"from what linear GMM does. Medians and quartiles in the short panel: {spread(3)}. With measurement "
-        f"error: {spread(4)}.",
-        f"SRE's gain is in beta. With measurement error its median is {median(4, 'SRE', 'beta'):.4f} and exact "
-        f"GMM's is {median(4, 'exact GMM', 'beta'):.4f}, against a truth of {paper.BETA:.4f}. Its median "
-        f"sigma_eta is {median(4, 'SRE', 'sigma_eta'):.4f}, against {paper.DESIGNS[4][2]:g}.",
+        "The paper's gain over GMM for gamma is not reproduced: with its news repaired, SRE learns about "
+        f"gamma from what linear GMM does. Medians and quartiles in the short panel: {spread(3)}. With "
+        f"measurement error: {spread(4)}.",
+        f"SRE's gain is in beta. With measurement error its median is {median(4, 'SRE', 'beta'):.4f} and "
+        f"exact GMM's is {median(4, 'exact GMM', 'beta'):.4f}, against a truth of {paper.BETA:.4f}. SRE's "
+        f"median sigma_eta is {median(4, 'SRE', 'sigma_eta'):.4f}, against {paper.DESIGNS[4][2]:g}.",
     ]

@@ -36,9 +36,9 @@ def table(reps: int, seed: int) -> tuple[Table, list[int]]:
         worst = max(worst, economy.accuracy()["max"])
     notes = (
         f"Moments are medians over {panels} panels of 500 households in periods 21 to 50 of 70.",
-        f"P-values, in percent, are medians over {min(panels, _TESTED)} panels. U is the t test of a unit mean. "
-        "L and M are Kolmogorov-Smirnov tests of a fitted lognormal and a fitted mixture of two; they ignore "
-        "the fitting, and all three treat the errors as independent, which in model 9 they are not.",
+        f"P-values, in percent, are medians over {min(panels, _TESTED)} panels. U is the t test of a unit "
+        "mean. L and M are Kolmogorov-Smirnov tests of a fitted lognormal and a fitted mixture of two, and "
+        "ignore the fitting. All three treat the errors as independent, which in model 9 they are not.",
         f"The largest relative error in consumption, in any of the solutions, is {worst:.1e}.",
     )
     return Table("SRE Table 2", "The distribution of Euler errors", cells, notes), agreeing
@@ -79,7 +79,7 @@ def _uniform(u: Errors) -> np.ndarray:
 
 
 def _mixture(z: Errors) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Two normals fitted to each sorted row by the EM algorithm, on the moments of 250 groups of neighbours."""
+    """Two normals fitted to each sorted row by the EM algorithm, on 250 groups of neighbours."""
     groups = z.reshape(len(z), 250, -1)
     first, second = groups.mean(axis=2), (groups**2).mean(axis=2)
     share, mean, variance = (np.reshape(pair, (2, 1, 1)) for pair in ((0.7, 0.3), (0.0, 0.0), (0.6, 2.0)))
