@@ -194,7 +194,7 @@ def _explained(cell: Cell, name: str, panel: Panel, newton: Cell | None) -> Cell
             f"rule: Newton's steps give {newton.show(newton.ours)}."
         )
     elif cell.row.endswith("CUE"):
-        cause = f"{_LOCAL} The criterion often has a lower minimum far away, so that is the likely cause."
+        cause = f"{_LOCAL} Lower minima far away are the likely cause, but that is not confirmed."
     else:
         failed = np.mean(~panel.draws[cell.row.split()[-1]].converged)
         cause = (
