@@ -76,6 +76,17 @@ def test_arguments_that_the_compiler_simplifies_away():
     assert_same(program, np.ones(3), np.zeros(3), jax.random.key(0))
 
 
+def test_a_kernel_whose_smallest_result_is_constant_or_unused():
+    def program(x, y, z):
+        flag = jnp.where((y[0] > 0) & False, 6, 0)
+        for _ in range(9):
+            x = jnp.sin(x)
+        return flag, jnp.where(False, jnp.sort(jnp.full(3, z[0] > 0)), jnp.sort(x))
+
+    assert_same(program, *np.ones((3, 3)))
+    assert_same(lambda *arrays: program(*arrays)[1], *np.ones((3, 3)))
+
+
 def test_one_long_sum():
     assert_same(lambda key: jnp.exp(jax.random.normal(key, (5120,))).sum(), jax.random.key(0))
 

@@ -172,6 +172,22 @@ def test_under_vmap_a_failed_fit_has_an_s_test_but_no_wald_test():
     assert_allclose(s[1], ej.criterion(poisson, poisson_sample(1), ej.CUE())(np.array([0.3, 0.5])))
 
 
+def test_an_estimate_and_a_start_of_zero():
+    x = np.random.default_rng(0).normal(size=100)
+    fit = ej.fit(lambda p, row: row - p, (x - x.mean()) / x.std(), 0.0)
+    assert_allclose(ej.confidence_set(fit, "theta", "S").intervals, [(-0.1959964, 0.1959964)], rtol=1e-6)
+
+
+def test_a_lower_criterion_and_a_binding_bound_are_pointed_out():
+    fit = ej.fit(crra, quarterly(), START, ej.CUE(), bounds={"beta": (0, 1.01)})
+    with pytest.warns(ej.EstimationWarning, match="lower at gamma = -300"):
+        assert ej.restriction_test(fit, {"gamma": -300.0}).stat < 0
+    with pytest.warns(ej.EstimationWarning, match="a bound binds for beta"):
+        ej.restriction_test(fit, {"gamma": 4.0})
+    notes = " ".join(ej.confidence_set(fit, "gamma", within=(-400, 10), points=100).notes)
+    assert "criterion is lower" in notes and "a bound binds" in notes
+
+
 def test_bad_requests(cue):
     for call, message in [
         (lambda: ej.restriction_test(cue, {"gama": 1}), "Did you mean 'gamma'"),

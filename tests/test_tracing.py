@@ -76,6 +76,41 @@ def test_a_changed_global_closure_or_array_is_seen(monkeypatch):
     assert_allclose(before.moments()[:, 0], expected, atol=1e-12)
 
 
+class Helper:
+    def __init__(self):
+        self.scale = SCALE
+
+
+@jax.custom_jvp
+def custom(x):
+    return SCALE * x
+
+
+custom.defjvps(lambda tangent, *_: SCALE * tangent)
+
+
+def by_import(p, row):
+    import test_tracing as settings
+
+    return settings.SCALE * row - p
+
+
+def by_attribute(p, row):
+    return by_attribute.scale * row - p
+
+
+@pytest.mark.parametrize(
+    "moments",
+    [lambda p, row: Helper().scale * row - p, lambda p, row: custom(row) - p, by_import, by_attribute],
+)
+def test_a_change_is_seen_however_it_is_reached(moments, monkeypatch):
+    x = lognormal_sample(0, 57)[:, 0]
+    for scale in 1.0, 3.0:
+        monkeypatch.setattr(sys.modules[__name__], "SCALE", scale)
+        by_attribute.scale = scale
+        assert_allclose(ej.fit(moments, x, 0.0).params, scale * x.mean())
+
+
 def test_jit_gives_the_eager_fit_and_never_raises():
     data = quarterly()
     fit = jax.jit(lambda start, steps: ej.fit(crra, data, start, max_steps=steps))

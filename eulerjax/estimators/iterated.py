@@ -49,7 +49,7 @@ class Iterated(AbstractGMM):
     Args:
         covariance: The estimator of S.
         first_weight: Where the iteration begins, which matters only if there are several fixed points. By
-            default the identity for moments scaled to unit size at the start, so that units never matter.
+            default the identity for moments scaled to unit size at the start, whatever their units.
     """
 
     covariance: Covariance

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from eulerjax.estimators.gmm import TwoStep, score, weight_matrix
 from eulerjax.estimators.iterated import Iterated
+from eulerjax.fitting.problem import solve
 from eulerjax.fitting.result import Fit, Workings, workings
 from eulerjax.inference.influence import projection, response
 from eulerjax.inference.restrictions import require_converged
@@ -35,11 +36,24 @@ def with_errors(fit: Fit, kind: str) -> Fit:
     if not inner.problem.estimator.counts_moments:
         raise ValueError("These formulas ignore a sieve's penalty and its first step. Use bootstrap.")
     require_converged(fit)
+    if kind.lower() == "misspecification" and "distance" in fit.details:
+        raise ValueError(
+            "These errors would take the Hansen-Jagannathan weight as known, when it is estimated."
+        )
     cov = _covariance(inner, fit.converged, kind.lower())
     if fit._is_single and not (np.diag(cov)[np.array(fit.free)] > 0).all():
         raise ValueError(f"The {kind} covariance has a variance that is not positive in this sample.")
     conventions = fit._about.conventions.partition(_MARK)[0] + _MARK + _KINDS[kind.lower()][1]
     return dataclasses.replace(fit, cov=cov, _about=dataclasses.replace(fit._about, conventions=conventions))
+
+
+def with_default_errors(fit: Fit) -> Fit:
+    """Undo `with_errors`, for comparison with refits, which have the default errors."""
+    conventions, marked, _ = fit._about.conventions.partition(_MARK)
+    if not marked or fit._workings is None:
+        return fit
+    about = dataclasses.replace(fit._about, conventions=conventions)
+    return dataclasses.replace(fit, cov=solve(fit._workings.problem).outcome.cov, _about=about)
 
 
 @eqx.filter_jit

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from eulerjax.estimators.status import Status
 from eulerjax.fitting.problem import Answer, Problem, solve
 from eulerjax.fitting.result import Fit, assemble, without_sample, workings
+from eulerjax.inference.errors import with_default_errors
 from eulerjax.numerics.arrays import floats, namespace, whole_number
 from eulerjax.numerics.fusion import fused_jit
 from eulerjax.numerics.implicit import frozen
@@ -76,7 +77,7 @@ def multistart(fit: Fit, starts: int | PyTree = 64, *, seed: int = 0) -> Multist
             as in `{"gamma": [0, 5, 50]}`, or a matrix with a row for each start.
         seed: For the draws.
     """
-    problem = workings(fit, "multistart").problem
+    problem, fit = workings(fit, "multistart").problem, with_default_errors(fit)
     if isinstance(starts, int | np.integer):
         rng = np.random.default_rng(whole_number(seed, "seed"))
         shape = (whole_number(starts, "starts", 1), problem.sample.nfree)

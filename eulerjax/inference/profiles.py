@@ -40,17 +40,14 @@ class Scan:
         self.fit, self.position = fit, one_parameter(fit, parameter)
         self.name = fit.names[self.position]
         self.low, self.high = self._limits(within)
-        self.centre, self.scale = (
-            float(np.asarray(fit.estimate)[self.position]),
-            float(fit._errors[self.position]),
-        )
-        if not self.scale > 0:
-            assert fit._workings is not None
-            self.centre = float(np.asarray(fit._workings.problem.sample.base)[self.position])
-        if fit._workings is not None:
-            # A runaway estimate, or a huge standard error, must not hide the region of the start.
-            self.start = float(np.asarray(fit._workings.problem.sample.base)[self.position])
-            self.scale = float(np.fmin(self.scale, max(abs(self.start), abs(self.centre)) or 1.0))
+        self.centre, se = float(np.asarray(fit.estimate)[self.position]), float(fit._errors[self.position])
+        base = None if fit._workings is None else np.asarray(fit._workings.problem.sample.base)
+        self.start = self.centre if base is None else float(base[self.position])
+        self.centre = self.centre if fit.converged else self.start
+        size = max(abs(self.start), abs(self.centre))
+        self.spread = se if se > 0 else size or 1.0
+        # A huge standard error must not make the scan step over the region of the start.
+        self.scale = float(np.clip(size, self.spread / 100, self.spread))
         self.points: dict[float, Point] = {}
 
     def _limits(self, within: Any) -> tuple[float, float]:
@@ -79,7 +76,9 @@ class Scan:
         scale = min(self.scale, (self.high - self.low) / 4)
         self.at(centre)
         for sign, limit in ((-1, self.low), (1, self.high)):
-            reach = np.arcsinh(abs(limit - centre) / scale if np.isfinite(limit) else _REACH)
+            reach = np.arcsinh(
+                abs(limit - centre) / scale if np.isfinite(limit) else _REACH * self.spread / scale
+            )
             values = centre + sign * scale * np.sinh(np.linspace(0, reach, count // 2 + 1)[1:])
             values[-1] = limit if np.isfinite(limit) else values[-1]
             failures = 0
@@ -87,7 +86,7 @@ class Scan:
                 failures = failures + 1 if np.isnan(self.at(value).stat) else 0
                 if failures >= _PATIENCE and not np.isfinite(limit):
                     break
-        start = getattr(self, "start", centre)
+        start = self.start
         if abs(start - centre) > 10 * (abs(start) or 1):
             for value in start + (abs(start) or 1) / 10 * np.sinh(np.linspace(-6, 6, count // 2)):
                 self.at(float(np.clip(value, self.low, self.high)))

@@ -1,5 +1,6 @@
 """Testing that parameters take given values."""
 
+import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from eulerjax.estimators.base import Code
 from eulerjax.estimators.cue import CUE
 from eulerjax.estimators.hypothesis import HypothesisTest
 from eulerjax.estimators.status import Status
-from eulerjax.fitting.diagnosis import EstimationError, explain
+from eulerjax.fitting.diagnosis import EstimationError, EstimationWarning, explain
 from eulerjax.fitting.problem import Problem, follow
 from eulerjax.fitting.result import Fit, workings
 from eulerjax.inference.concentration import concentrate
@@ -50,7 +51,34 @@ def restriction_test(fit: Fit, values: dict[Any, Any], method: str = "distance")
     if not is_traced(verdict) and np.ndim(verdict.test.stat) == 0 and np.isnan(verdict.test.stat):
         status = Status(int(verdict.code) or Status.NOT_IDENTIFIED)
         raise EstimationError(f"The {method} statistic cannot be computed at {values}: {status}.", fit)
+    if not is_traced(verdict) and np.ndim(verdict.test.stat) == 0:
+        for doubt in doubts(fit, positions, method, float(verdict.test.stat), np.asarray(verdict.params)):
+            warnings.warn(doubt, EstimationWarning, stacklevel=2)
     return verdict.test
+
+
+def doubts(
+    fit: Fit, tested: Sequence[int], method: str, stat: float, params: Float[np.ndarray, " all"]
+) -> list[str]:
+    """Why a test's reference law may not apply, given the restricted estimate."""
+    notes = []
+    if method == "distance" and stat < -1e-6 * (1 + float(fit.last_stat)):
+        where = ", ".join(f"{fit.names[i]} = {params[i]:.6g}" for i in tested)
+        notes.append(
+            f"The criterion is lower at {where} than at the estimate, so distances are not measured from its "
+            "minimum. See multistart, or set bounds."
+        )
+    if (
+        method != "wald"
+        and fit._workings is not None
+        and (bounds := fit._workings.problem.bounds) is not None
+    ):
+        binds = (params == np.asarray(bounds)).any(axis=0) & fit.free
+        if names := [fit.names[i] for i in np.flatnonzero(binds) if i not in tested]:
+            notes.append(
+                f"Under the hypothesis a bound binds for {', '.join(names)}, so the test may reject too often."
+            )
+    return notes
 
 
 def checked_method(fit: Fit, method: Any, purpose: str) -> str:

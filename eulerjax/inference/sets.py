@@ -11,6 +11,7 @@ import scipy.special
 from eulerjax.fitting.diagnosis import EstimationError
 from eulerjax.fitting.result import Fit
 from eulerjax.inference.profiles import Point, Scan
+from eulerjax.inference.restrictions import doubts
 from eulerjax.numerics.arrays import probability
 
 
@@ -108,9 +109,16 @@ def confidence_set(
     edges += [_edge(scan, a, b, 1 - level) for a, b in itertools.pairwise(known) if accepts(a) != accepts(b)]
     edges += [scan.high] * accepts(known[-1])
     pieces = list(zip(edges[::2], edges[1::2], strict=True))
-    return ConfidenceSet(
-        scan.name, scan.method, level, pieces, _clipped(scan, pieces) + _failures(every, known)
-    )
+    deciding = [
+        min(known, key=lambda point: point.stat),
+        *(scan.at(end) for end in edges if np.isfinite(end)),
+    ]
+    # One note of each kind, told apart by its opening words.
+    doubted = {
+        d[:12]: d for p in deciding[::-1] for d in doubts(fit, [scan.position], scan.method, p.stat, p.params)
+    }
+    notes = (*_clipped(scan, pieces), *_failures(every, known), *doubted.values())
+    return ConfidenceSet(scan.name, scan.method, level, pieces, notes)
 
 
 def _edge(scan: Scan, left: Point, right: Point, size: float) -> float:

@@ -96,7 +96,7 @@ def _parts(value: Any, names: frozenset[str]) -> Iterable[tuple[Hashable, Any]]:
     elif isinstance(value, type):
         if not _installed(value.__module__):
             own = vars(value).items()
-            yield from ((k, v) for k, v in own if k == "__call__" or not k.startswith("__"))
+            yield from ((k, v) for k, v in own if isinstance(v, types.FunctionType) or not k.startswith("__"))
             yield "__bases__", value.__bases__
     elif (
         not _installed(type(value).__module__)
@@ -107,6 +107,8 @@ def _parts(value: Any, names: frozenset[str]) -> Iterable[tuple[Hashable, Any]]:
         yield from getattr(value, "__dict__", {}).items()
         yield from ((name, getattr(value, name, None)) for name in getattr(value, "__slots__", ()))
         yield "__class__", type(value)
+    elif callable(value):  # a library's wrapper, such as jax.custom_jvp, around the user's functions
+        yield from ((k, v) for k, v in getattr(value, "__dict__", {}).items() if callable(v))
 
 
 def _function_parts(function: types.FunctionType) -> Iterable[tuple[Hashable, Any]]:
@@ -119,6 +121,9 @@ def _function_parts(function: types.FunctionType) -> Iterable[tuple[Hashable, An
         yield "__code__", function.__code__
         yield "__defaults__", function.__defaults__
         yield "__kwdefaults__", function.__kwdefaults__
+        yield "__dict__", function.__dict__
+        imported = _imports(function.__code__) & sys.modules.keys()
+        yield from ((("import", name), sys.modules[name]) for name in sorted(imported))
         scope = function.__globals__
         yield from ((name, scope[name]) for name in sorted(_names(function.__code__)[0] & scope.keys()))
 
@@ -129,6 +134,12 @@ def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
     inner = [_names(c) for c in code.co_consts if isinstance(c, types.CodeType)]
     loaded = frozenset(i.argval for i in dis.get_instructions(code) if i.opname == "LOAD_GLOBAL")
     return loaded.union(*(n[0] for n in inner)), frozenset(code.co_names).union(*(n[1] for n in inner))
+
+
+@functools.lru_cache(maxsize=1024)
+def _imports(code: types.CodeType) -> frozenset[str]:
+    inner = [_imports(c) for c in code.co_consts if isinstance(c, types.CodeType)]
+    return frozenset(i.argval for i in dis.get_instructions(code) if i.opname == "IMPORT_NAME").union(*inner)
 
 
 @functools.cache
