@@ -53,7 +53,7 @@ def describe(fit: Fit) -> Grid:
         name: value for name, value in fit.details.items() if np.ndim(value) == 0 and name != "bandwidth"
     }
     notes += [(name.replace("_", " ").capitalize(), f"{float(value):.6g}") for name, value in extra.items()]
-    estimates, remarks = _sets(fit) if "dates" in fit.details else (_estimates(fit), [])
+    estimates, remarks = (_estimates(fit), []) if fit._wald_is_valid else _sets(fit)
     notes += [("Warning", note) for note in fit.warnings + _rivals(fit)]
     return Grid(about.estimator, [estimates, *_tests(fit)], remarks + notes)
 
