@@ -181,12 +181,12 @@ class EpsteinZin(eqx.Module):
         columns = {self.growth: growth, **recursion.series(fit.params, growth)}
         return pd.DataFrame({name: np.asarray(x) for name, x in columns.items()}, index=fit.labels)
 
-    def function(self, fit: Fit) -> Callable[..., Float[Array, "..."]]:
+    def value_function(self, fit: Fit) -> Callable[..., Float[Array, "..."]]:
         """The fitted `F(ratio, growth)`, from V/C and gross growth to the next V/C.
 
         A third argument replaces the estimate with other parameters, such as a bootstrap draw's.
         """
-        sample_growth = self._growth(fit, "function")
+        sample_growth = self._growth(fit, "value_function")
 
         def next_ratio(ratio: ArrayLike, growth: ArrayLike, params: Any = None) -> Float[Array, "..."]:
             at = fit.params if params is None else params

@@ -1,0 +1,145 @@
+"""The long-run-risk economy, the Epstein-Zin model and their replication."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.special
+
+import eulerjax as ej
+from eulerjax.economies import LongRunRisk
+from eulerjax.models.epstein_zin import recursion
+from eulerjax.replications import sieve
+from eulerjax.replications.sieve import application, design, recovery
+
+pytestmark = pytest.mark.filterwarnings("ignore::eulerjax.EstimationWarning")
+MODEL, CASE = design.model("Bellman"), recovery.Case("Bellman", 213)
+
+
+def test_the_filter_solves_the_papers_equations():
+    economy = LongRunRisk(loading=1.3, persistence=0.6, phi_c=0.4, phi_x=-0.2)
+    c, d, p = np.array([0.0035, -0.2 * 0.0018]), np.array([0.4 * 0.0035, 0.0018]), 0.0
+    for _ in range(500):
+        k = (d @ c + 0.6 * p * 1.3) / (1.3**2 * p + c @ c)
+        p = (0.6 - k * 1.3) ** 2 * p + (d - k * c) @ (d - k * c)
+    np.testing.assert_allclose([economy.gain, economy.filter_variance], [k, p], rtol=1e-10)
+    assert LongRunRisk().gain == pytest.approx(0.255317, abs=5e-7)
+
+
+def test_the_solution_is_exact():
+    x, unit = np.linspace(-0.007, 0.007, 9), LongRunRisk(rho=1.0)
+    slope = 0.99 / (1 - 0.99 * 0.8)
+    level = 0.99 * (0.005 - 29 / 2 * ((1 + slope * unit.gain) * unit.innovation_sd) ** 2) / 0.01
+    np.testing.assert_allclose(unit.log_value_ratio(x), level + slope * x, atol=1e-10, rtol=0)
+
+    economy, (nodes, weights) = LongRunRisk(), scipy.special.roots_hermitenorm(40)
+    shock = economy.innovation_sd * nodes
+    ahead = economy.log_value_ratio(0.8 * x[:, None] + economy.gain * shock) + 0.005 + x[:, None] + shock
+    certain = (np.exp(-29 * ahead) @ weights / weights.sum()) ** (-1 / 29)
+    value = np.log(0.01 + 0.99 * certain**0.5) / 0.5
+    np.testing.assert_allclose(economy.log_value_ratio(x), value, atol=1e-10, rtol=0)
+    with pytest.raises(ValueError, match="not finite"):
+        LongRunRisk(beta=0.999, gamma=2, rho=0.2)
+
+
+def test_the_simulated_returns_are_priced():
+    samples = [recovery.draw(CASE, 0, r) for r in range(200)]
+    errors = np.hstack(
+        [[np.asarray(s["sdf"]) * np.asarray(s[r]) - 1 for r in design.RETURNS] for s in samples]
+    )
+    assert (np.abs(errors.mean(axis=1)) < 4 * errors.std(axis=1) / errors.shape[1] ** 0.5).all()
+    first = samples[0]
+    np.testing.assert_allclose(LongRunRisk().filter(first["cg"][1:], first["state"][0]), first["state"][1:])
+
+
+def test_the_certainty_equivalent_is_smooth_through_a_unit_elasticity():
+    def exact(rho):
+        return np.log1p(np.expm1((1 - rho) * 0.4) / 0.9) / (1 - rho)
+
+    both = jax.jit(jax.value_and_grad(lambda rho: recursion.certainty_equivalent(0.4, 0.9, rho)))
+    for rho in (1 - 1.01e-4, 1 - 0.99e-4, 1 + 1e-9, 2.0):
+        np.testing.assert_allclose(both(rho)[0], exact(rho), rtol=1e-12)
+    np.testing.assert_allclose(both(1.0), [0.4 / 0.9, (exact(1.001) - exact(0.999)) / 0.002], rtol=1e-6)
+
+
+def test_the_bellman_variant_recovers_the_preferences():
+    medians = recovery.study(CASE, 50, seed=1).median()
+    assert medians["beta"] == pytest.approx(0.99, abs=0.001)
+    assert 25 < medians["gamma"] < 42
+    assert 0.35 < medians["rho"] < 0.55
+    assert medians["log V/C"] > 0.96
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    data = design.observed(recovery.draw(CASE, 0, 0))
+    return data, MODEL.fit(data)
+
+
+def test_the_series_obey_the_models_identities(fitted):
+    data, fit = fitted
+    frame, (beta, gamma, rho) = MODEL.series(fit), np.asarray(fit.estimate)[:3]
+    sdf, wealth_return, ratio = (
+        frame["sdf"],
+        frame["wealth_return"],
+        np.exp(frame["log_value_ratio"].to_numpy()),
+    )
+    # Epstein and Zin's own form of the discount factor.
+    power = (1 - gamma) / (1 - rho)
+    np.testing.assert_allclose(sdf, (beta * data["cg"] ** -rho) ** power * wealth_return ** (power - 1))
+    np.testing.assert_allclose(MODEL.value_function(fit)(ratio[:-1], data["cg"][1:]), ratio[1:])
+    returns = np.stack([data[name] for name in design.RETURNS])
+    errors = returns @ sdf / 213 - 1
+    square = errors @ np.linalg.solve(returns @ returns.T / 213, errors)
+    assert fit.details["distance_aic"] == pytest.approx((square + 3 / 213) ** 0.5)
+    assert sum(MODEL.variance_decomposition(fit).values()) == pytest.approx(100, abs=15)
+    ahead = np.log(wealth_return).rolling(4).sum().shift(-4).dropna()
+    slope = np.polyfit(np.log(frame["wealth_ratio"])[:-4], ahead, 1)[0]
+    assert MODEL.forecasts(fit, [4]).loc[("wealth_return", 4), "slope"] == pytest.approx(slope)
+
+
+def test_the_summary_flags_what_is_doubtful(fitted):
+    data, fit = fitted
+    assert not fit.warnings
+    assert "A bound binds for gamma" in repr(MODEL.fit(data, starts=1, bounds={"gamma": (100, 150)}))
+    ends = np.array([[0.99, 30, 0.5, 1], [0.99, 4, 0.5, 2], [np.nan] * 4])
+    details = {"surprise_volatility": 0.05, "effective_discount": 1.001, "starts": ends}
+    collapsed, infinite, starts = fit._workings.problem.estimator.cautions(details)
+    assert "collapsed" in collapsed
+    assert "no finite V/C" in infinite
+    assert "gamma from 4 to 30; 1 failed" in starts
+
+
+def test_bad_input_is_named(fitted):
+    data = fitted[0]
+    for call, message in [
+        (lambda: ej.fit(MODEL, data), r"model\.fit"),
+        (lambda: MODEL.fit(data | {"r2": data["r1"]}), "returns are collinear"),
+        (lambda: MODEL.fit(data | {"r2": data["r2"] - 1}), "gross"),
+        (lambda: MODEL.fit(data, {"theta": 5.0}), "beta, gamma and rho"),
+        (lambda: ej.models.EpsteinZin("rf", "cg", method="paper"), "cannot be an instrument"),
+        (lambda: ej.models.EpsteinZin("rf", "rate", method="paper").fit(data), "1 moment.* for 3 parameters"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            call()
+
+
+def test_the_report(monkeypatch):
+    """The variant stands in for the real-data fits, which take longest."""
+    pytest.importorskip("linearmodels")
+
+    def estimate(data):
+        fit = MODEL.fit(design.observed(data), starts=2, throw=False)
+        return dict.fromkeys([(name, unit) for name in design.ESTIMATORS for unit in (False, True)], fit)
+
+    def run(reps, seed, long):
+        counts = {CASE: reps, recovery.Case("Paper, HJ", 213): 2}
+        return {case: recovery.study(case, count, seed) for case, count in counts.items()}
+
+    monkeypatch.setattr(application, "estimate", estimate)
+    monkeypatch.setattr(recovery, "run", run)
+    tables = {table.name: table for table in sieve.replicate(20, 0).tables}
+    verdicts = {(cell.row, cell.column): cell.verdict for cell in tables["Sieve recovery"].cells}
+    assert verdicts["Bellman, T=213", "beta"] == "agrees"
+    assert verdicts["Paper, HJ, T=213", "rho"] == "differs"
+    assert {cell.verdict for cell in tables["Sieve Table A.1"].cells} == {"not comparable"}
+    assert sum(cell.paper is not None for cell in tables["Sieve Table A.2"].cells) == 26
