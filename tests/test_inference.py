@@ -202,6 +202,9 @@ def test_bootstrap_of_rows_recentres_and_agrees_with_the_normal_theory():
             drawn.intervals(kind=kind), fit.to_frame().iloc[0][["low", "high"]], atol=0.2 * fit.se
         )
     assert "rows resampled" in str(drawn)
+    # The draws have the default errors, so other errors on the fit must not rescale the interval.
+    again = ej.bootstrap(ej.with_errors(fit, "misspecification"), 3000, progress=False)
+    assert_allclose(again.intervals(), drawn.intervals())
 
 
 def test_bootstrap_of_blocks_and_clusters_keeps_the_dependence():

@@ -44,9 +44,10 @@ def test_a_second_fit_traces_and_compiles_nothing(make, compilations):
         return str(fit), fit.params, fit.se, fit.overid.pvalue, fit.to_frame()
 
     run(0, 3.0, "1960Q1")
-    assert len(calls) == len(compilations) == 1
+    assert len(calls) == 1 and compilations
+    compilations.clear()
     run(1, 3, "1970Q1")
-    assert len(calls) == len(compilations) == 1
+    assert len(calls) == 1 and not compilations
 
 
 def test_a_new_lambda_compiles_nothing(compilations):

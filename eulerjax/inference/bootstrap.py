@@ -19,6 +19,7 @@ from eulerjax.estimators.status import Status
 from eulerjax.fitting.diagnosis import EstimationWarning
 from eulerjax.fitting.problem import Problem, solve
 from eulerjax.fitting.result import Fit, assemble, without_sample, workings
+from eulerjax.inference.errors import with_default_errors
 from eulerjax.inference.resampling import resample
 from eulerjax.inference.restrictions import require_converged
 from eulerjax.montecarlo.run import monte_carlo
@@ -186,12 +187,13 @@ def bootstrap(
         reps: The number of draws.
         seed: An integer; or, inside an experiment or `vmap`, a JAX key.
         block: The length of the blocks. By default 1, or where order matters the largest of T^(1/3), the
-            bandwidth and twice the smoothing window.
+            bandwidth (a rule's only outside `jit`) and twice the smoothing window.
         options: `chunk_size`, `checkpoint`, `executor` and `progress`, as for `monte_carlo`.
     """
     inner, reps = workings(fit, "bootstrap"), whole_number(reps, "reps", 2)
     require_converged(fit)
-    block, nclusters, scheme = _scheme(inner.problem, block)
+    fit = with_default_errors(fit)
+    block, nclusters, scheme = _scheme(inner.problem, block, fit.bandwidth)
     recentred = not isinstance(inner.problem.estimator, SieveMD)
     prepare = _recentred if recentred else _restarted
     problem, about = prepare(frozen(inner.problem), frozen(fit.estimate)), fit._about
@@ -218,7 +220,7 @@ def bootstrap(
     return Bootstrap(without_sample(fit), draws, scheme, recentred)
 
 
-def _scheme(problem: Problem, block: int | None) -> tuple[int, int, str]:
+def _scheme(problem: Problem, block: int | None, chosen: Float[Array, ""] | None) -> tuple[int, int, str]:
     """The block length, the number of clusters or zero, and a description."""
     estimator, sample = problem.estimator, problem.sample
     covariance = getattr(estimator, "covariance", None)
@@ -237,6 +239,7 @@ def _scheme(problem: Problem, block: int | None) -> tuple[int, int, str]:
         return 1, count, f"{count} clusters resampled"
     if block is None:
         bandwidth, window = getattr(covariance, "setting", None), 2 * getattr(estimator, "smooth", 0) + 1
+        bandwidth = bandwidth if chosen is None or is_traced(chosen) else float(chosen)
         longest = max(sample.nobs ** (1 / 3), bandwidth if isinstance(bandwidth, float) else 0, 2 * window)
         block = min(math.ceil(longest), sample.nobs // 2) if estimator.needs_order else 1
     if 2 * whole_number(block, "block", 1) > sample.nobs:

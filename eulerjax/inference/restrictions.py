@@ -76,7 +76,7 @@ def doubts(
         binds = (params == np.asarray(bounds)).any(axis=0) & fit.free
         if names := [fit.names[i] for i in np.flatnonzero(binds) if i not in tested]:
             notes.append(
-                f"Under the hypothesis a bound binds for {', '.join(names)}, so the test may reject too often."
+                f"Under the hypothesis a bound binds for {', '.join(names)}: the test may reject too often."
             )
     return notes
 
