@@ -83,6 +83,8 @@ def test_with_linear_moments_the_density_is_students():
 def test_the_density_on_a_bound_and_without_one():
     with pytest.warns(ej.EstimationWarning, match="bound binds"):
         found = ej.estimator_density(linear_fit((0.0, 50.0)))
-    assert_allclose([found.mass, np.trapezoid(found.density, found.values)], 1, rtol=1e-2)
+    # There is only one side, and a pole at the bound, which the trapezoid rule must keep clear of.
+    tail = np.trapezoid(found.density[420:], found.values[420:])
+    assert_allclose([found.mass, found.cdf[420] + tail], 1, rtol=1e-3)
     with pytest.raises(ValueError, match="between bounds"):
         ej.estimator_density(linear_fit((-50.0, None)))
