@@ -163,4 +163,6 @@ def _intervals(fit: "ej.Fit", draws: int, seed: int) -> Table:
     ]
     failed = np.sum(~result.draws.converged)
     note = f"95% percentile intervals; {result.scheme}; {failed} of {draws} draws failed."
-    return Table("Sieve bootstrap", "The Bellman variant's bootstrap on the US data", cells, (note,))
+    return Table(
+        "Sieve bootstrap", "The Bellman variant's bootstrap on the US data", cells, (note, *fit.warnings)
+    )

@@ -42,9 +42,7 @@ def value_ratio(seed: int) -> Figure:
     ax.set(xlabel="quarter", ylabel="log V/C less its mean")
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False)
-    caption = (
-        "The continuation value in the first sample. Its shape is found far better than its scale or level."
-    )
+    caption = "The continuation value in the first sample. The key gives its level, which is found less well."
     return Figure.render("Sieve Figure 2", caption, figure)
 
 
