@@ -193,6 +193,9 @@ def _explained(cell: Cell, name: str, panel: Panel, newton: Cell | None) -> Cell
             "The criterion is nearly flat towards gamma = 0, so this depends on the search and its stopping "
             f"rule: Newton's steps give {newton.show(newton.ours)}."
         )
+        if paper.NONSEPARABLE[name].preferences == "TS1":
+            stuck = np.mean(np.abs(panel.draws["CUE"].params["theta"]) < 0.01)
+            cause += f" The first simplex is narrow at theta = 0, and {stuck:.0%} of searches stay near it."
     elif cell.row.endswith("CUE"):
         cause = f"{_LOCAL} Lower minima far away are the likely cause, but that is not confirmed."
     else:
