@@ -74,7 +74,7 @@ class _Calendar:
         if self.steps.size:
             self.steps = periods.steps(read._replace(values=read.values[order]), self.steps > 0)
 
-    def at(self, position: int) -> str:
+    def at(self, position: int | np.integer) -> str:
         return show(self.labels[position])
 
     def name(self, chosen: Bool[np.ndarray, " dates"]) -> str:

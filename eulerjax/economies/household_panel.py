@@ -75,7 +75,7 @@ class HouseholdPanel(eqx.Module):
         }
 
     @eqx.filter_jit
-    def _draw(self, key: PRNGKeyArray, group: Float[Array, " households"], dates: int) -> tuple[Array, Array]:
+    def _draw(self, key: PRNGKeyArray, group: Float[np.ndarray, " n"], dates: int) -> tuple[Array, Array]:
         common, own = jax.random.split(key)
         u, v, news = jax.random.normal(common, (3, dates))
         noise = self.idiosyncratic_sd * jax.random.normal(own, (len(group), dates))
@@ -85,9 +85,8 @@ class HouseholdPanel(eqx.Module):
         _, cycle = jax.lax.scan(lambda last, new: (self.rate_rho * last + new,) * 2, jnp.zeros(()), news)
         log_rate = self.rate_mean + cycle
 
-        common_shock = jnp.where(
-            group[:, None] > 0, *(jnp.log1p(self.aggregate_sd * (u + s * v)) for s in (1, -1))
-        )
+        plus, minus = (jnp.log1p(self.aggregate_sd * (u + s * v)) for s in (1, -1))
+        common_shock = jnp.where(group[:, None] > 0, plus, minus)
         log_error = common_shock + noise - self.idiosyncratic_sd**2 / 2
         growth = jnp.exp((log_rate - log_error) / self.gamma)
         return growth.ravel(), jnp.tile(jnp.exp(log_rate) / self.beta, len(group))

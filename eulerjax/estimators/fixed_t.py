@@ -18,7 +18,6 @@ from eulerjax.estimators.base import (
     Solution,
     Solver,
     efficient_cov,
-    first_fault,
     whiten,
 )
 from eulerjax.estimators.date_averages import Panel, Shape, lowest_minimum
@@ -119,7 +118,7 @@ class FixedT(Estimator):
         own = _minimise(sample, start, solver, jnp.nan_to_num(spread(sample, found.root).log_volume))
         return own._replace(
             root=jnp.concatenate([own.root, found.root]),
-            code=first_fault((found.code != 0, found.code), (True, own.code)),
+            code=jnp.where(found.code != 0, found.code, own.code),
             steps=own.steps + found.steps,
             travel=jnp.maximum(own.travel, found.travel),
         )
@@ -157,7 +156,7 @@ class FixedT(Estimator):
         information: (J₀ - Ĵ)/(1 + Ĵ) is a ratio of independent χ² variables."""
         tested, held, lowest = restricted.df - unrestricted.df, _j(restricted), _j(unrestricted)
         if self.law == "printed":
-            denominator = restricted.shape + tested + 1  # type: ignore[operator]
+            denominator = jnp.asarray(restricted.shape) + tested + 1
             rise = held if method == "S" else held - lowest
             return HypothesisTest(rise * denominator / unrestricted.df, unrestricted.df, "F", denominator)
         if method == "S":

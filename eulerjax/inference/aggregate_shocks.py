@@ -67,9 +67,8 @@ def aggregate_shock_test(fit: Fit) -> HypothesisTest:
         raise EstimationError(f"The search for the statistic failed: {status}. {status.advice}", fit)
     if len(panel.counts) < panel.nobs:
         return HypothesisTest(stat, panel.size * len(panel.counts) - panel.nfree)
-    return HypothesisTest(
-        stat, -1, "chi2, traced df", chi2_tail(stat, panel.size * panel.dates - panel.nfree)
-    )
+    pvalue = chi2_tail(stat, panel.size * panel.dates - panel.nfree)  # type: ignore[arg-type]
+    return HypothesisTest(stat, -1, "chi2, traced df", pvalue)
 
 
 def fixed_t_problem(fit: Fit, purpose: str) -> Problem:

@@ -88,7 +88,8 @@ def figures(seed: int) -> tuple[list[Figure], Table]:
                 INTERVALS[number] if estimator is PRINTED else (None, None),
             )
             cells += [
-                Cell(row, *cell) for cell in zip(("low", "high"), paper, density.interval(), strict=True)
+                Cell(row, *cell)
+                for cell in zip(("low", "high"), paper, map(float, density.interval()), strict=True)
             ]
             cells.append(Cell(row, "mass", None, float(density.mass)))
         ax.axvline(TRUTH["gamma"], ymax=0.8, color="grey", linewidth=0.8)
