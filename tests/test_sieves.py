@@ -227,3 +227,20 @@ def test_bad_sieves_are_named():
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             build()
+
+
+def test_derivatives_pass_through_both_steps_when_a_coefficient_is_on_a_bound():
+    data, start = draw(60), {"b": 0.3, "f": Power((-1, 1), 1)}
+    options = {"two_step": True, "outer_instruments": "z", "bounds": {"f.coef[1]": (None, 0.2)}}
+
+    @jax.jit
+    def estimate(y):
+        def moved(t):
+            sample = data | {"y": y + t * data["x"] ** 3}
+            return minimum_distance(residual, sample, start, "w", **options).estimate
+
+        return jax.jvp(moved, (0.0,), (1.0,))
+
+    (at, slope), (above, _) = estimate(data["y"]), estimate(data["y"] + 1e-3 * data["x"] ** 3)
+    assert at[2] == 0.2
+    np.testing.assert_allclose(slope, (above - at) / 1e-3, atol=1e-7)

@@ -73,7 +73,7 @@ class ConditionalSample(Sample):
         return means if self.shift is None else means - self.shift
 
     def cross(self, a: Float[Array, "p n"], b: Float[Array, "q n"]) -> Float[Array, "p q"]:
-        return a @ (b if self.mass is None else b * self.shares).T / self.nobs
+        return a @ (b if (shares := self.shares) is None else b * shares).T / self.nobs
 
     def weighting(self) -> Weighting:
         gram = self.cross(self.basis, self.basis)

@@ -92,7 +92,7 @@ class SieveMD(Estimator):
     def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
         steps = self.steps(sample)
         found = steps.search(start, solver)
-        code = first_fault((~steps.weighting.regular, Status.SINGULAR_COVARIANCE), (True, found.code))
+        code = jnp.where(steps.weighting.regular, found.code, np.int32(Status.SINGULAR_COVARIANCE))
         return found._replace(code=code)
 
     def equations(self, root: Root, sample: Sample) -> Root:

@@ -47,7 +47,8 @@ def resample(problem: Problem, key: PRNGKeyArray, block: int, nclusters: int) ->
     if not nclusters:
         return problem.replace(sample=Resampled(**fields, rows=rows))
     # Clusters differ in size and shapes may not, so each cluster's sum becomes one observation.
-    pooled = Resampled(**fields | {"groups": (), "nobs": nclusters}, rows=rows, clusters=sample.groups[0])
+    fields.update(groups=(), nobs=nclusters)
+    pooled = Resampled(**fields, rows=rows, clusters=sample.groups[0])
     robust = Robust(problem.estimator.covariance.center)  # type: ignore[attr-defined]
     return problem.replace(
         sample=pooled, estimator=eqx.tree_at(lambda e: e.covariance, problem.estimator, robust)

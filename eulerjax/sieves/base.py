@@ -1,8 +1,10 @@
 """What every sieve provides."""
 
 import abc
+import functools
 import itertools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -81,7 +83,8 @@ class LinearSieve(Sieve):
         values = [axis(value) for axis, value in zip(self._axes, self._arguments(x), strict=True)]
         if len(values) == 1:
             return values[0]
-        return math.prod(v[..., chosen] for v, chosen in zip(values, self._terms.T, strict=True))
+        factors = (v[..., chosen] for v, chosen in zip(values, self._terms.T, strict=True))
+        return functools.reduce(operator.mul, factors)
 
     def __call__(self, *x: ArrayLike) -> Float[Array, "..."]:
         if np.ndim(self.coef) != 1:

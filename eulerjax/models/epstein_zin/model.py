@@ -146,7 +146,7 @@ class EpsteinZin(eqx.Module):
             raise ValueError(f"starts can be at most {len(_STARTS)}. For others, pass each as start.")
         if not isinstance(start, Mapping | None) or set(start or ()) - set(PREFERENCES):
             raise ValueError(f"start takes a dict with any of beta, gamma and rho, not {start!r}.")
-        params = {**self.start, "value": recursion.value_start(self.size)}
+        params: dict[str, Any] = {**self.start, "value": recursion.value_start(self.size)}
         layout = Parameters.read(params)[0]
         walls = _walls(layout, bounds, fixed)
         params |= {name: _inside(params[name], walls.get(name)) for name in PREFERENCES} | dict(start or {})
@@ -225,7 +225,7 @@ class EpsteinZin(eqx.Module):
             for name, column in zip(self.returns, returns, strict=True):
                 require_gross_return(name, column, columns[0])
             for name in self.instruments + self.outer_instruments:
-                refuse_missing_codes(name, sample.column(name))
+                refuse_missing_codes(name, floats(sample.column(name)))
             if np.ptp(columns[0]) == 0:
                 raise ValueError(f"{self.growth!r} is constant, so V/C has nothing to depend on.")
             if spectrum(returns @ returns.T)[0][0] < 1e-13:
