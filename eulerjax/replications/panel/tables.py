@@ -66,7 +66,10 @@ def failures(studies: dict[Design, Draws]) -> Table:
         for design, covered in studies.items()
         for name in _METHODS
     ]
-    note = "Two-way clustering fails where its variance is negative."
+    note = (
+        "Two-way clustering fails where its variance is negative, and the density where its grid finds a "
+        "lower J than the search did."
+    )
     return Table("Panel failures", "Samples in which a method gave no set", cells, (note,))
 
 
