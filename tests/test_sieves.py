@@ -118,8 +118,9 @@ def test_a_curved_function_is_recovered():
         fits = (fit(draw(n, seed), basis=7) for seed in range(10))
         return np.mean([np.std(f.params["f"](GRID) - np.sin(3 * GRID)) for f in fits])
 
-    # Sixteen times the data would quarter the error, but for the sieve's bias. A line misses by 0.35.
-    assert error(4800) < error(300) / 2 < 0.1
+    # Sixteen times the data should quarter the error. In samples of a few hundred it does not: there the 36
+    # instruments shrink the estimate towards least squares, and the error is no larger than at 1,200.
+    assert error(19_200) < error(1200) / 2 < 0.1
 
 
 def test_the_interval_covers_and_the_test_has_its_size():
@@ -188,6 +189,7 @@ def test_two_steps_match_nested_searches_with_exact_derivatives():
 
 
 def test_a_network_trains_with_optax_and_has_no_errors():
+    pytest.importorskip("optax")
     start = {"b": 0.0, "f": Network((-1, 1), 3)}
     result = minimum_distance(residual, draw(2000), start, ["w", "z"], basis=7, penalty=1e-5)
     assert np.std(result.params["f"](GRID) - np.sin(3 * GRID)) < 0.1
