@@ -8,6 +8,7 @@ if os.environ.get("JAX_ENABLE_X64", "true").lower() not in ("0", "false", "f", "
     jax.config.update("jax_enable_x64", True)
 
 from eulerjax import datasets, economies, models, plots, sieves
+from eulerjax._version import __version__ as __version__
 from eulerjax.covariance.cluster import Cluster
 from eulerjax.covariance.hac import HAC
 from eulerjax.covariance.moving_average import MovingAverage
@@ -43,8 +44,6 @@ from eulerjax.montecarlo.sweep import sweep
 from eulerjax.simulation.checks import homogeneity_test, kolmogorov_smirnov
 from eulerjax.simulation.distance import simulated_distance
 from eulerjax.simulation.residuals import simulated_residuals
-
-__version__ = "0.1.0"
 
 __all__ = [
     "CUE",

@@ -61,7 +61,7 @@ def test_estimate_tests_and_sets_match_numpy():
     low = ej.confidence_set(ours, "gamma", "S").intervals[0][0]
     assert_allclose(j(data, low) * (T - 2) / 2, scipy.stats.f.ppf(0.95, 2, T - 2))
     for text in repr(ours), ours._repr_html_():
-        assert f"[{low:.5g}, " in text and "95% distance set" in text and "std. error" not in text
+        assert f"[{low:.6g}, " in text and "95% distance set" in text and "std. error" not in text
 
 
 def test_row_order_and_the_kind_of_date_do_not_matter():

@@ -169,7 +169,7 @@ class Estimator(eqx.Module):
         raise ValueError(f"Only the default standard errors are available for {self.describe()[0]}.")
 
 
-def first_fault(*cases: tuple[Bool[Array, ""], Code | int]) -> Code:
+def first_fault(*cases: tuple[Bool[Array, ""] | bool, Code | int]) -> Code:
     """The code of the first case that holds, or zero."""
     code = jnp.zeros((), jnp.int32)
     for holds, value in reversed(cases):

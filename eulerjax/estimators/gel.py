@@ -127,7 +127,7 @@ class AbstractGEL(Estimator):
         """The objective, with the multipliers following θ and the data."""
         f = self._values(sample, theta)
         multipliers = implicit_root(
-            multipliers, (sample, f), equations=lambda root, given: self._balance(*given, root)
+            multipliers, (sample, f), equations=lambda root, given: self._balance(given[0], given[1], root)
         )
         return self._objective(sample, f, multipliers)
 

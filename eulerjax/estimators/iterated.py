@@ -35,7 +35,7 @@ _ROUNDS = 6
 class _Round(NamedTuple):
     root: Square  # of the weight in force
     target: Float[Array, ""]  # reweight once the squared distance to this weight's minimum is below it
-    count: Int[Array, ""]
+    rounds: Int[Array, ""]
     anchor: Theta  # an earlier round's estimate, to recognise a cycle by (Brent 1980)
     swung: Bool[Array, ""]  # whether the last round reversed the one before
     gradient: Theta
@@ -86,7 +86,7 @@ class Iterated(AbstractGMM):
         first = _Round(root, jnp.array(1e-2), jnp.zeros((), int), start, jnp.array(False), 0 * start)
         found = solver.minimise(lambda t, past: self._expand(sample, solver.box, t, past), start, first, None)
         solution = Solution.of(found)
-        wandering = (solution.code == Status.NOT_CONVERGED) & (found.memory.count > 30) & found.memory.swung
+        wandering = (solution.code == Status.NOT_CONVERGED) & (found.memory.rounds > 30) & found.memory.swung
         return solution._replace(code=first_fault((wandering, Status.WEIGHTS_CYCLE), (True, solution.code)))
 
     def _expand(self, sample: Sample, box: Box, theta: Theta, past: _Round) -> Local:
@@ -111,11 +111,11 @@ class Iterated(AbstractGMM):
         feedback = -n * dot(dot(dot(jacobian, root.T), root), moved.T)
         ratios, positive = solve(hessian, jnp.concatenate([feedback, feedback.T], axis=1))
         contracts = positive & (jnp.sum(ratios[:, :k] * ratios[:, k:].T) < 1)
-        jump = due & contracts & (distance < jnp.where(past.count < _JUMPS, 1.0, 1e-4))
+        jump = due & contracts & (distance < jnp.where(past.rounds < _JUMPS, 1.0, 1e-4))
 
         gap = theta - past.anchor
-        cycle = due & ~jump & (past.count > _JUMPS) & (dot(gap, dot(metric, gap)) < 1e-6 * distance)
-        count = past.count + due
+        cycle = due & ~jump & (past.rounds > _JUMPS) & (dot(gap, dot(metric, gap)) < 1e-6 * distance)
+        count = past.rounds + due
         target = jnp.where(jump, jnp.inf, jnp.clip(1e-2 * distance, 1e-12, 1e-2))
         memory = _Round(
             root,

@@ -73,7 +73,7 @@ class _State(NamedTuple):
     level: Float[Array, ""]
     trial: Multipliers
     abandoned: Bool[Array, ""]
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     done: Bool[Array, ""]
 
 
@@ -92,15 +92,15 @@ def solve_tilting(index: float, f: Float[Array, "m n"], guess: Multipliers, tole
         solved = accept & (n * dot(now.residual, now.residual) <= tolerance * scale)
         # Every weight below one means λ'f < 0 in every row: a plane between the moments and zero.
         separated = accept & (total(1.0 * (now.weights >= 1)) == 0) if index <= 0 else False
-        abandon = ~solved & (separated | (state.count >= _MAX_STEPS))
-        retreat = jnp.where(state.count == 0, 0.0, (state.best + state.trial) / 2)
+        abandon = ~solved & (separated | (state.steps >= _MAX_STEPS))
+        retreat = jnp.where(state.steps == 0, 0.0, (state.best + state.trial) / 2)
         return _State(
             now._replace(feasible=solved & ~state.abandoned),
             jnp.where(accept, state.trial, state.best),
             jnp.where(accept, now.level, state.level),
             jnp.where(abandon, 0.0, jnp.where(accept, state.trial + now.step, retreat)),
             abandon,
-            state.count + 1,
+            state.steps + 1,
             solved | state.abandoned | (origin & ~accept),
         )
 

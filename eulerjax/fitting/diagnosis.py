@@ -1,9 +1,10 @@
 """Saying in words what went wrong with a finished fit, or what is doubtful about it."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from eulerjax.estimators.status import Status
 from eulerjax.fitting.problem import RUNAWAY, solve
@@ -196,7 +197,7 @@ def _point(names: Sequence[str], values: Float[np.ndarray, " k"]) -> str:
     return ", ".join(shown[:8] + ["..."] * (len(shown) > 8))
 
 
-def _listed(names: Sequence[str], chosen: np.ndarray) -> str:
+def _listed(names: Sequence[str], chosen: Bool[Any, " names"]) -> str:
     *most, last = [name for name, keep in zip(names, chosen, strict=True) if keep]
     if len(most) > 11:
         most, last = most[:11], f"{len(most) - 10} more"

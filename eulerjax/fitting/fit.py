@@ -153,7 +153,7 @@ def _require_estimator(estimator: object) -> None:
 def _read_bounds(parameters: Parameters, bounds: Any) -> Float[Array, "2 k"] | None:
     if bounds is None or (isinstance(bounds, dict) and not bounds):
         return None
-    sides = [np.full(len(parameters.names), far) for far in (-np.inf, np.inf)]
+    sides: list[Any] = [np.full(len(parameters.names), far) for far in (-np.inf, np.inf)]
     for name, positions, pair in parameters.entries(bounds, "bounds"):
         if not hasattr(pair, "__len__") or isinstance(pair, str) or len(pair) != 2:
             raise ValueError(f"bounds for {name!r} must be a pair (low, high), not {pair!r}.")

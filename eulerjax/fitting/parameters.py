@@ -18,11 +18,15 @@ class _InOrder(dict[Hashable, Any]):
     """Flattens without sorting its keys, and comes back as a plain dict."""
 
 
-jax.tree_util.register_pytree_with_keys(
-    _InOrder,
-    lambda d: ([(jax.tree_util.DictKey(k), v) for k, v in d.items()], tuple(d)),
-    lambda keys, values: dict(zip(keys, values, strict=True)),
-)
+def _entries(mapping: Any) -> tuple[list[tuple[Any, Any]], Any]:
+    return [(jax.tree_util.DictKey(key), value) for key, value in mapping.items()], tuple(mapping)
+
+
+def _rebuild(keys: Any, values: Any) -> Any:
+    return dict(zip(keys, values, strict=True))
+
+
+jax.tree_util.register_pytree_with_keys(_InOrder, _entries, _rebuild)
 
 
 def in_order(tree: PyTree) -> PyTree:
@@ -126,7 +130,7 @@ class Parameters:
     def assign(self, given: Any, argument: str) -> tuple[list[int], Float[Array, " r"]]:
         """The positions that a dict of values names, and the value for each."""
         positions: list[int] = []
-        values = [np.zeros(0)]
+        values: list[Any] = [np.zeros(0)]
         for name, found, value in self.entries(given, argument):
             values.append(spread(value, len(found), f"{argument} for {name!r}"))
             if not is_traced(value) and not np.isfinite(values[-1]).all():
@@ -147,7 +151,7 @@ class Parameters:
         return flat
 
 
-def place(vector: Float[Array, " k"], positions: Sequence[int], values: Any) -> Float[Array, " k"]:
+def place(vector: Float[Any, " k"], positions: Sequence[int], values: Any) -> Float[Array, " k"]:
     """A copy of `vector` with `values` at `positions`."""
     if not len(positions):
         return vector

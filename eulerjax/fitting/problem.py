@@ -35,7 +35,7 @@ class Problem(eqx.Module):
     def replace(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)
 
-    def starting(self, base: Float[Array, " all"]) -> "Problem":
+    def starting(self, base: Float[Any, " all"]) -> "Problem":
         return self.replace(sample=self.sample.replace(base=base))
 
     def fixing(self, positions: Sequence[int], values: Float[Array, " r"]) -> "Problem":
@@ -118,7 +118,7 @@ def _conditions(root: Root, inputs: tuple[Problem, Root]) -> Root:
 
 def _verdict(problem: Problem, solution: Solution, outcome: Outcome) -> Code:
     sample, code = problem.sample, solution.code
-    rootless = False
+    rootless = jnp.array(False)
     if problem.estimator.counts_moments and sample.size == sample.nfree:
         theta, (means, jacobian, s, _) = solution.root[: sample.nfree], outcome.evidence
         rounding = (1e-11 * jnp.abs(jacobian) @ jnp.abs(theta)) ** 2

@@ -78,7 +78,7 @@ class Comparison:
 
 
 def _entries(fit: Fit) -> dict[tuple[str, str], float]:
-    entries = {}
+    entries: dict[tuple[str, str], float] = {}
     for name, estimate, se in zip(fit.names, np.asarray(fit.estimate), fit._errors, strict=True):
         entries |= {(name, "estimate"): float(estimate), (name, "se"): float(se)}
     if fit.overid.df:

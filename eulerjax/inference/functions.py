@@ -12,7 +12,7 @@ from eulerjax.estimators.hypothesis import HypothesisTest
 from eulerjax.fitting.parameters import Parameters
 from eulerjax.fitting.result import Fit
 from eulerjax.inference.restrictions import require_converged, require_wald, wald
-from eulerjax.numerics.arrays import is_traced
+from eulerjax.numerics.arrays import is_traced, on_host
 
 
 def delta_method(fit: Fit, function: Callable[[PyTree], PyTree]) -> Fit:
@@ -52,7 +52,7 @@ def wald_test(fit: Fit, function: Callable[[PyTree], PyTree]) -> HypothesisTest:
     """Test that every output of `function(params)` is zero."""
     derived = delta_method(fit, function)
     require_wald(derived)
-    test = wald(*((x if is_traced(x) else np.asarray(x)) for x in (derived.estimate, derived.cov)))
+    test = wald(*on_host((derived.estimate, derived.cov)))
     if derived._is_single and np.isnan(test.stat):
         raise ValueError(
             "The restrictions have a singular covariance: one repeats the others, or does not vary with the "

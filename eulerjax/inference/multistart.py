@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -102,7 +102,7 @@ def _given(fit: Fit, problem: Problem, starts: PyTree) -> Float[Array, "n all"]:
         if points.ndim != 2 or points.shape[1] != len(base) or not len(points):
             raise ValueError(f"starts has shape {points.shape}, but it needs (starts, {len(base)}).")
         return points
-    columns = {}
+    columns: dict[int, Any] = {}
     for name, positions, values in fit._about.parameters.entries(starts, "starts"):
         values = floats(values)
         if not values.ndim or not values.size or values.size != len(values) * len(positions):

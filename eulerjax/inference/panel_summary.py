@@ -4,7 +4,7 @@ import numpy as np
 
 from eulerjax.fitting import summary
 from eulerjax.fitting.result import Fit
-from eulerjax.inference.sets import ConfidenceSet, confidence_set
+from eulerjax.inference.sets import confidence_set, in_words
 from eulerjax.report.grid import number
 
 # Printing should take seconds. Limits on rows × moments × the cost of concentrating out other parameters:
@@ -36,20 +36,11 @@ def sets(fit: Fit) -> summary.Section:
         for method in _METHODS * fit.free[i]:
             found = confidence_set(fit, name, method, points=400 if k == 1 and work <= _FULL_SCAN else 100)
             reaches = bool(np.isin([x for x in np.ravel(found.intervals) if np.isfinite(x)], bounds).any())
-            rows[-1].append(_pieces(found) + "*" * reaches)
+            rows[-1].append((in_words(found.intervals) or "empty") + "*" * reaches)
             notes += [_REACHES] * reaches
             notes += [f"{name}, {method}: {note}" for note in found.notes if "cannot be computed" in note]
             notes += [f"The S test rejects every value of {name}, and so the model."] * found.is_empty
     return rows, [("Sets", note) for note in dict.fromkeys(notes)]
-
-
-def _pieces(found: ConfidenceSet) -> str:
-    # Plain ASCII, since a console that cannot encode a character would make printing fail.
-    pieces = (
-        f"{'[' if np.isfinite(low) else '('}{low:.5g}, {high:.5g}{']' if np.isfinite(high) else ')'}"
-        for low, high in found.intervals
-    )
-    return " or ".join(pieces) or "empty"
 
 
 summary.register_sets(sets)

@@ -127,7 +127,7 @@ def one_parameter(fit: Fit, name: Hashable) -> int:
     return positions[0]
 
 
-def judge(fit: Fit, positions: Sequence[int], target: Float[Array, " r"], method: str) -> Verdict:
+def judge(fit: Fit, positions: Sequence[int], target: Float[Any, " r"], method: str) -> Verdict:
     """The test, with no checks and no exceptions."""
     if method == "wald":
         estimate, cov = on_host((fit.estimate, fit.cov))

@@ -45,10 +45,7 @@ class ConfidenceSet:
         return any(low <= value <= high for low, high in self.intervals)
 
     def __repr__(self) -> str:
-        pieces = " ∪ ".join(
-            f"{'[' if np.isfinite(low) else '('}{low:.6g}, {high:.6g}{']' if np.isfinite(high) else ')'}"
-            for low, high in self.intervals
-        )
+        pieces = in_words(self.intervals)
         shape = ["unbounded"] * (not self.is_bounded)
         shape += [f"split into {len(self.intervals)} pieces"] * (len(self.intervals) > 1)
         body = (
@@ -59,6 +56,14 @@ class ConfidenceSet:
         return "\n".join(
             [f"{100 * self.level:g}% {self.method} set for {self.parameter}: {body}", *self.notes]
         )
+
+
+def in_words(intervals: list[tuple[float, float]]) -> str:
+    """In plain ASCII, since a console that cannot encode a character would make printing fail."""
+    return " or ".join(
+        f"{'[' if np.isfinite(low) else '('}{low:.6g}, {high:.6g}{']' if np.isfinite(high) else ')'}"
+        for low, high in intervals
+    )
 
 
 def confidence_set(

@@ -108,7 +108,7 @@ def hansen_jagannathan(fit: Fit, payoffs: Float[Any, "n m"]) -> Fit:
     problem = _with_weight(problem, (weight + weight.T) / 2)
     if not is_traced(fit) and fit.converged:
         problem = problem.starting(np.asarray(fit.estimate))
-    conventions = problem.estimator.describe()[1].replace("given weight", "weight E[xx']⁻¹")
+    conventions = problem.estimator.describe()[1].replace("given weight", "weight from the payoffs")
     about = dataclasses.replace(
         fit._about, estimator="Minimum Hansen-Jagannathan distance", conventions=conventions
     )

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from eulerjax._version import __version__
 from eulerjax.montecarlo.chunks import Runner
 
 Arrays = Mapping[str, np.ndarray]
@@ -21,9 +22,7 @@ _ROUNDING = 1e-7
 
 
 def versions() -> dict[str, str]:
-    import eulerjax
-
-    return {"eulerjax": eulerjax.__version__, "jax": jax.__version__}
+    return {"eulerjax": __version__, "jax": jax.__version__}
 
 
 def fingerprint(runner: Runner) -> str:

@@ -78,7 +78,9 @@ def _fit(outcome: Outcome, true: np.ndarray, level: float) -> Rows:
     for label, index in entries(outcome.label, status.shape):
         yield from _named(label, "fits", _failures(status[index]))
         for j in np.flatnonzero(fit.free):
-            figures = _parameter(estimate[index][:, j], se[index][:, j], true[j], level)
+            figures = _parameter(
+                estimate[index][:, j], se[index][:, j], true[j], level if fit._wald_is_valid else None
+            )
             yield from _named(label, fit.names[j], figures)
 
 
@@ -89,10 +91,10 @@ def _failures(status: np.ndarray) -> Figures:
         yield f"failed: {Status(int(code)).name.lower().replace('_', ' ')}", st.share(status == code)
 
 
-def _parameter(x: Draws, se: Draws, true: float, level: float) -> Figures:
+def _parameter(x: Draws, se: Draws, true: float, level: float | None) -> Figures:
     yield from _draws(x, true)
     yield "median se", st.quantile(se, 0.5)
-    if not np.isnan(true):
+    if level is not None and not np.isnan(true):
         covered = np.abs(x - true) <= NormalDist().inv_cdf((1 + level) / 2) * se
         yield f"coverage {_percent(level)}", st.share(st.indicator(covered, x, se))
 

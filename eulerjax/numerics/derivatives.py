@@ -1,6 +1,7 @@
 """Jacobians and Hessians with the mode chosen for the number of parameters."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ def directional(function: Callable[[Array], PyTree], x: Float[Array, " k"], work
     `work` is the size of the function's largest intermediate; it bounds the memory used.
     """
 
-    def along(direction: Float[Array, " k"]) -> PyTree:
+    def along(direction: Float[Any, " k"]) -> PyTree:
         return jax.jvp(function, (x,), (direction,))[1]
 
     k = len(x)

@@ -54,7 +54,7 @@ def contained(function: Callable[[PyTree], PyTree], inputs: PyTree, failed: Bool
     marks = _mark(failed, jnp.full(sum(sizes), jnp.sum(_mark(failed, flat))))
     for i, mark in zip(moving, jnp.split(marks, np.cumsum(sizes)), strict=False):
         outputs[i] += mark.reshape(outputs[i].shape)
-    return structure.unflatten(outputs)
+    return jax.tree.unflatten(structure, outputs)
 
 
 def _varies(x: Any) -> bool:

@@ -22,7 +22,7 @@ def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def diagonal(a: Float[Array, "n p"]) -> Float[Array, " n"]:
-    return jnp.sum(jnp.where(jnp.eye(*a.shape, dtype=bool), a, 0.0), axis=1)
+    return jnp.sum(jnp.where(jnp.eye(a.shape[0], a.shape[1], dtype=bool), a, 0.0), axis=1)
 
 
 def _eliminate(table: Float[Array, "n p"], above: bool) -> Float[Array, "n p"]:

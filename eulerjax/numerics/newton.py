@@ -116,7 +116,7 @@ def _propose(x: Vector, local: Local, radius: Scalar, box: Box) -> tuple[Vector,
     """The next point to try, and the squared Newton decrement at `x`."""
     held = held_by(box, x, -local.gradient) | (diagonal(local.metric) == 0)
     newton, step = _steps(local, held, radius)
-    precision, exchange = local.metric, 1.0
+    precision, exchange = local.metric, jnp.ones(())
     if local.precision is not None:
         precision = local.precision
         exchange = jnp.nan_to_num(jnp.nanmin(diagonal(precision) / diagonal(local.metric), initial=1e300))

@@ -62,7 +62,7 @@ def _contents(value: Any) -> Hashable | None:
     if isinstance(value, jax.Array):
         return Same(value)
     if value is None or isinstance(value, numbers.Number | str | bytes | np.generic):
-        return type(value), repr(value)
+        return type(value).__name__, repr(value)
     if isinstance(value, np.ndarray):
         raw = repr(value.tolist()).encode() if value.dtype.hasobject else value.tobytes()
         return value.shape, value.dtype, hashlib.sha1(raw, usedforsecurity=False).digest()

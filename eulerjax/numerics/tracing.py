@@ -126,7 +126,8 @@ def _structure(jaxpr: core.Jaxpr) -> Hashable:
 def parameter_key(value: Any) -> Hashable:
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
         constants = tuple(map(Same, getattr(value, "consts", ())))
-        return _structure(getattr(value, "jaxpr", value)), constants
+        inner: Any = getattr(value, "jaxpr", value)
+        return _structure(inner), constants
     if isinstance(value, tuple | list):
         return tuple(map(parameter_key, value))
     try:

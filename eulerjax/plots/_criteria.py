@@ -15,26 +15,24 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def profile(traced: Profile, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+def profile(curve: Profile, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """A statistic along one parameter, drawn thick where the test accepts, with its local minima marked.
 
     Args:
-        traced: The result of `eulerjax.profile`. Very wide ranges are drawn on an asinh scale.
+        curve: The result of `eulerjax.profile`. Very wide ranges are drawn on an asinh scale.
         level: That of the confidence set.
         ax: Where to draw; call again with it to add another method.
     """
-    if not isinstance(traced, Profile):
+    if not isinstance(curve, Profile):
         raise TypeError('plots.profile takes a profile, as in plots.profile(ej.profile(fit, "gamma")).')
     size, ax = 1 - probability(level, "level"), _style.axes(ax)
-    stat = np.where(np.isfinite(traced.stat), traced.stat, np.nan)
-    look, label = _style.next_line(ax), f"{traced.method} (thick: in the {100 * level:g}% set)"
-    (line,) = ax.plot(traced.values, stat, label=label, **look)
-    ax.plot(
-        traced.values, np.where(traced.pvalue >= size, stat, np.nan), color=look["color"], lw=5, alpha=0.4
-    )
-    if traced.minima:
-        ax.plot(*zip(*traced.minima, strict=True), "o", color=look["color"], markersize=4)
-    known = traced.values[~np.isnan(stat)]
+    stat = np.where(np.isfinite(curve.stat), curve.stat, np.nan)
+    look, label = _style.next_line(ax), f"{curve.method} (thick: in the {100 * level:g}% set)"
+    (line,) = ax.plot(curve.values, stat, label=label, **look)
+    ax.plot(curve.values, np.where(curve.pvalue >= size, stat, np.nan), color=look["color"], lw=5, alpha=0.4)
+    if curve.minima:
+        ax.plot(*zip(*curve.minima, strict=True), "o", color=look["color"], markersize=4)
+    known = curve.values[~np.isnan(stat)]
     if known.size > 2:
         near = max(float(np.quantile(np.abs(known), 0.1)), 1e-300)
         if np.ptp(known) > 200 * near:
@@ -42,7 +40,7 @@ def profile(traced: Profile, *, level: float = 0.95, ax: "Axes | None" = None) -
         if np.nanmax(stat) > 200:
             ax.set_yscale("asinh", linear_width=5)
             ax.set_ylim(bottom=min(0, np.nanmin(stat)))
-    _style.label(ax, traced.parameter, "statistic")
+    _style.label(ax, curve.parameter, "statistic")
     _style.legend(ax, [line])
     return ax
 
@@ -75,7 +73,9 @@ def region(
     at = [one_parameter(fit, x), one_parameter(fit, y)]
     if at[0] == at[1]:
         raise ValueError("x and y must be different parameters.")
-    xs, ys = (np.linspace(*ends, whole_number(points, "points", 3)) for ends in _window(fit, at, within))
+    xs, ys = (
+        np.linspace(low, high, whole_number(points, "points", 3)) for low, high in _window(fit, at, within)
+    )
     tests = [[on_host(judge(fit, at, np.array([a, b]), method).test) for a in xs] for b in ys]
     pvalues = np.array(
         [[0.0 if test.stat == np.inf else float(test.pvalue) for test in row] for row in tests]

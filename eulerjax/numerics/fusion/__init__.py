@@ -32,7 +32,7 @@ def fused(function: Callable[..., Any]) -> Callable[..., Any]:
         closed, output = flat(arrays)
         if closed.effects:
             return function(*args)
-        return jax.tree.structure(output).unflatten(emit(read(closed, jax.tree.leaves(arrays))))
+        return jax.tree.unflatten(jax.tree.structure(output), emit(read(closed, jax.tree.leaves(arrays))))
 
     return rewritten
 
@@ -44,9 +44,8 @@ def fused_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """
     plain = eqx.filter_jit(function)
     # XLA cannot share an operation among threads inside a single kernel.
-    fast = eqx.filter_jit(
-        fused(plain), compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    )
+    options: Any = {"compiler_options": {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}}
+    fast = eqx.filter_jit(fused(plain), **options)
     refused: set[Any] = set()
 
     def signature(args: Any) -> Any:
@@ -73,7 +72,7 @@ def fused_jit(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def applies(args: Any) -> bool:
     """Whether a call with these arguments runs now, on one CPU device, with fusing allowed."""
-    if os.environ.get("EULERJAX_FUSE") == "0" or jax.config.jax_disable_jit or is_traced(args):
+    if os.environ.get("EULERJAX_FUSE") == "0" or jax.config.values["jax_disable_jit"] or is_traced(args):
         return False
     # Inside jit even a constant is traced.
     probe = jax.device_put(np.zeros(()))
