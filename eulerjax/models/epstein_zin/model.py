@@ -43,7 +43,7 @@ _STARTS = (
     (0.995, 5, 0.3),
     (0.96, 45, 1.2),
 )
-_UNIDENTIFIED = "a free V/C can absorb beta and rho, so use the bootstrap"
+_UNIDENTIFIED = "a free V/C can absorb beta and rho"
 
 
 class EpsteinZin(eqx.Module):
