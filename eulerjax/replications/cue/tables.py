@@ -195,7 +195,7 @@ def _explained(cell: Cell, name: str, panel: Panel, newton: Cell | None) -> Cell
         )
         if paper.NONSEPARABLE[name].preferences == "TS1":
             stuck = np.mean(np.abs(panel.draws["CUE"].params["theta"]) < 0.01)
-            cause += f" The first simplex is narrow at theta = 0, and {stuck:.0%} of searches stay near it."
+            cause += f" The first simplex is narrow at theta = 0, and {stuck:.0%} end within 0.01 of it."
     elif cell.row.endswith("CUE"):
         cause = f"{_LOCAL} Lower minima far away are the likely cause, but that is not confirmed."
     else:
