@@ -207,6 +207,14 @@ def test_bootstrap_of_rows_recentres_and_agrees_with_the_normal_theory():
     assert_allclose(again.intervals(), drawn.intervals())
 
 
+def test_no_bootstrap_interval_on_a_bound():
+    x = np.random.default_rng(0).normal(size=(400, 2))
+    with pytest.warns(ej.EstimationWarning, match="bound binds"):
+        drawn = ej.bootstrap(ej.fit(mean, x, 2.0, bounds={"theta": (1, 3)}), 50, progress=False)
+    assert np.isnan([drawn.se, *drawn.intervals(), *drawn.intervals(kind="percentile")]).all()
+    assert "bound binds" in str(drawn)
+
+
 def test_bootstrap_of_blocks_and_clusters_keeps_the_dependence():
     rng = np.random.default_rng(1)
     ids = np.sort(rng.integers(100, size=1000))

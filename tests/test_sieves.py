@@ -246,3 +246,15 @@ def test_derivatives_pass_through_both_steps_when_a_coefficient_is_on_a_bound():
     (at, slope), (above, _) = estimate(data["y"]), estimate(data["y"] + 1e-3 * data["x"] ** 3)
     assert at[2] == 0.2
     np.testing.assert_allclose(slope, (above - at) / 1e-3, atol=1e-7)
+
+
+def test_a_second_step_that_the_sieve_has_already_satisfied_is_not_identified():
+    w, z, v = np.random.default_rng(0).normal(size=(3, 300))
+    data = {"x": np.tanh(w + v), "d": z + v, "w": w, "z": z, "y": z + np.sin(w)}
+
+    def residual(p, row):
+        return row["y"] - p["b"] * row["d"] - p["f"](row["x"])
+
+    # The sieve holds a constant, so the mean residual is zero whatever b is.
+    with pytest.raises(ej.EstimationError, match=r"not identified.*outer_instruments"):
+        minimum_distance(residual, data, {"b": 0.3, "f": Power((-1, 1), 2)}, ["w", "z"], two_step=True)

@@ -128,12 +128,17 @@ class SieveMD(Estimator):
         metric = slopes.T @ slopes + steps.stiffness
         bread, identified = inverse(metric[np.ix_(inner, inner)])
         response = place[:, inner] @ bread @ slopes[:, inner].T @ first
+        absorbed = jnp.array(False)
         if outer.any():
             tangent = place[:, outer] - place[:, inner] @ bread @ metric[np.ix_(inner, outer)]
             profiled = second @ jacobian @ tangent
             bread, also = inverse(profiled.T @ profiled)
             response += tangent @ bread @ profiled.T @ (second - second @ jacobian @ response)
             identified &= also
+            # If the sieve undoes a parameter's whole effect, what is left of its slope is rounding.
+            gross = jnp.sum((jnp.abs(second @ jacobian) @ jnp.abs(tangent)) ** 2, axis=0)
+            absorbed = jnp.any(jnp.sum(profiled**2, axis=0) <= 1e-18 * gross)
+            identified &= jnp.all(jnp.diag(bread) * gross < 1e18)
         cov = response @ s @ response.T / n
 
         last = first if self.inner is None else second
@@ -148,7 +153,7 @@ class SieveMD(Estimator):
                 stat, max(count, int(self.inner is None)), "no known law", jnp.array(jnp.nan)
             )
         details = self.report(steps, root, residuals)
-        code = first_fault((~identified, Status.NOT_IDENTIFIED)) if self.has_errors else first_fault()
+        code = first_fault((absorbed | (~identified & self.has_errors), Status.NOT_IDENTIFIED))
         cov = (cov + cov.T) / 2 if self.has_errors else jnp.full_like(cov, jnp.nan)
         return Outcome(cov, OrderedDict(J=test), code, Evidence(centre, jacobian, s, last.T @ last), details)
 

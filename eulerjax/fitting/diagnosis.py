@@ -49,6 +49,8 @@ def _cause(fit: Fit, status: Status) -> str:
         return _not_finite(fit, jacobian, free)
     if status == Status.SINGULAR_COVARIANCE:
         return f"At {where}: {_singular(s, means, fit.moment_names)}"
+    if status == Status.NOT_IDENTIFIED and getattr(fit._workings.problem.estimator, "inner", None):
+        return f"At {where}: once the sieve is refitted, the second step may have too few outer_instruments."
     if status == Status.NOT_IDENTIFIED:
         return f"At {where}: {_unidentified(jacobian, s, free)}"
     if status == Status.OUTSIDE_HULL:

@@ -37,18 +37,19 @@ if TYPE_CHECKING:
 class Bootstrap(eqx.Module):
     """A fit's bootstrap distribution. Draws that failed are counted, and left out of the intervals.
 
+    A parameter estimated on a bound has no standard error or interval: the bootstrap is not valid there.
+    A sieve's moments are not recentred, so it has percentile intervals only, and no p-values.
+
     Attributes:
         fit: The original fit, without its sample.
         draws: The fits to the bootstrap samples, stacked.
         scheme: How they were drawn, in words.
-        recentred: Whether the model holds in the population drawn from. For a sieve it need not, and then
-            there are percentile intervals but no studentized ones and no p-values.
     """
 
     fit: Fit
     draws: Fit
     scheme: str = eqx.field(static=True)
-    recentred: bool = eqx.field(static=True, default=True)
+    _recentered: bool = eqx.field(static=True, default=True)
 
     @property
     def tests(self) -> dict[str, HypothesisTest]:
@@ -59,7 +60,7 @@ class Bootstrap(eqx.Module):
             stat, drawn = on_host((test.stat, self.draws.tests[name].stat))
             xp, used = namespace(stat, drawn), (self.draws.converged | beyond).sum(-1)
             share = (1 + ((drawn >= stat[..., None]) | beyond).sum(-1)) / (1 + used)
-            share = xp.where((used > 0) & self.recentred, share, np.nan)
+            share = xp.where((used > 0) & self._recentered, share, np.nan)
             results[name] = HypothesisTest(test.stat, test.df, "bootstrap", share)
         return results
 
@@ -122,16 +123,23 @@ class Bootstrap(eqx.Module):
         columns = {"estimate": np.asarray(self.fit.estimate), "se": self._spread(), "low": low, "high": high}
         return pd.DataFrame(columns, index=pd.Index(self.fit.names, name="parameter"))
 
+    @property
+    def _blank(self) -> Float[Array, "... k"]:
+        """NaN for a parameter on a bound, where draws often equal the estimate exactly; else zero."""
+        estimate, draws = on_host((self.fit.estimate, self.draws.estimate))
+        repeats = (draws == estimate[..., None, :]).mean(axis=-2) > 0.1
+        return namespace(repeats).where(repeats & np.array(self.fit.free), np.nan, 0.0)
+
     def _spread(self) -> Float[Array, "... k"]:
         draws = on_host(self.draws.estimate)
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            return namespace(draws).nanstd(draws, axis=-2, ddof=1) * np.array(self.fit.free)
+            return namespace(draws).nanstd(draws, axis=-2, ddof=1) * np.array(self.fit.free) + self._blank
 
     def _ends(self, level: float, kind: str | None) -> tuple[Float[Array, "... k"], Float[Array, "... k"]]:
         level = probability(level, "level")
         if kind is None:
-            kind = "studentized" if self.recentred else "percentile"
-        if kind == "studentized" and not self.recentred:
+            kind = "studentized" if self._recentered else "percentile"
+        if kind == "studentized" and not self._recentered:
             raise ValueError('The draws of a sieve fit have no standard errors. Use kind="percentile".')
         if kind not in ("studentized", "percentile"):
             raise ValueError(f'kind must be "studentized" or "percentile", not {kind!r}.')
@@ -139,9 +147,11 @@ class Bootstrap(eqx.Module):
         xp, free = namespace(estimate, draws), np.array(self.fit.free)
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             if kind == "percentile":
-                return tuple(xp.nanquantile(draws, xp.array([1 - level, 1 + level]) / 2, axis=-2))
+                return tuple(
+                    xp.nanquantile(draws, xp.array([1 - level, 1 + level]) / 2, axis=-2) + self._blank
+                )
             t = xp.abs(draws - estimate[..., None, :]) / (self.draws._errors + ~free)
-            reach = xp.nanquantile(t, level, axis=-2, method="higher") * self.fit._errors
+            reach = xp.nanquantile(t, level, axis=-2, method="higher") * self.fit._errors + self._blank
         return estimate - reach, estimate + reach
 
     def _grid(self) -> Grid:
@@ -149,7 +159,7 @@ class Bootstrap(eqx.Module):
             return Grid(f"Bootstrap({self.draws!r})")
         rows = [[str(name), *map(number, row)] for name, *row in self.to_frame().itertuples()]
         blocks = [[["", "estimate", "bootstrap s.e.", "95% low", "95% high"], *rows]]
-        if self.fit.overid.df and self.recentred:
+        if self.fit.overid.df and self._recentered:
             tests = [
                 [
                     name,
@@ -161,8 +171,13 @@ class Bootstrap(eqx.Module):
             ]
             blocks.append([["Overidentification", "statistic", "asymptotic p", "bootstrap p"], *tests])
         failures = Counter(Status(code) for code in np.asarray(self.draws.status) if code)
-        kind = "symmetric percentile-t" if self.recentred else "not recentred; percentile"
+        kind = "symmetric percentile-t" if self._recentered else "not recentred; percentile"
         notes = [("Draws", f"{len(self.draws.estimate)}; {self.scheme}; {kind} intervals")]
+        stuck = [name for name, blank in zip(self.fit.names, self._blank, strict=True) if np.isnan(blank)]
+        if stuck:
+            notes.append(
+                ("Warning", f"A bound binds for {', '.join(stuck)}, which casts doubt on every interval.")
+            )
         notes += [("Failed", f"{count}: {status}") for status, count in failures.most_common()]
         return Grid(f"Bootstrap of {self.fit._about.estimator}", blocks, notes)
 
@@ -210,6 +225,8 @@ def bootstrap(
         )
     if is_traced((fit, seed)):
         raise TypeError("Inside an experiment, jit or vmap, pass bootstrap a JAX key: seed=key.")
+    for doubt in fit.warnings:
+        warnings.warn(f"The bootstrap does not mend this: {doubt}", EstimationWarning, stacklevel=2)
     draws = monte_carlo(draw, reps, seed, **options).results  # type: ignore[arg-type]
     if (failed := reps - int(np.sum(draws.converged))) > reps / 20:
         message = (

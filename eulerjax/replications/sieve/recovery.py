@@ -101,7 +101,8 @@ def tables(results: Results) -> list[Table]:
             health.append(Cell(row, f"{name}, worst", None, float(used[name].min()), digits=3))
     rule = (
         "The truth stands in the paper's place. A cell agrees if at least half of the converged fits are "
-        "within the tolerance of it: 0.001, 12 and 0.15 at T=213, and 0.0005, 7 and 0.07 at T=5000."
+        "within the tolerance of it: 0.001, 12 and 0.15 at T=213, and 0.0005, 7 and 0.07 at T=5000. "
+        "These were chosen from pilot runs on other seeds, not from simulation error."
     )
     coverage = "Coverage is that of the 95% sandwich interval, which the paper's estimator does not have."
     return [
