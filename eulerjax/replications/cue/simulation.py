@@ -135,7 +135,9 @@ def _three_estimators(
     true, restricted = jax.lax.map(given_weight, _stacked(fits["iterated"].last_params, first_step))
     estimates = _stacked(*(fit.last_params for fit in fits.values()))
     weighted_at = _stacked(fits["CUE"].last_params, fits["iterated"].last_params, first_step)
-    wald = jax.lax.map(lambda pair: _wald(model, sample, *pair, truth, covariance), (estimates, weighted_at))
+    wald = jax.lax.map(
+        lambda p: _wald(model, sample, p[0], p[1], truth, covariance), (estimates, weighted_at)
+    )
     statistics = zip([at_truth, *true], [held, *restricted], wald, strict=True)
     return {
         name: Draws(fit.last_params, fit.converged, _tests(size, len(truth), fit.last_stat, *others))
