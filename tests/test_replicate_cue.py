@@ -20,7 +20,7 @@ def test_simplex_follows_scipy():
         return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2 + abs(x[2] - x[1]) ** 0.5 + (x[0] > 0.3)
 
     search = jax.jit(lambda start: simplex.minimise(valley, start))
-    for start in np.array([[-1.2, 1.1, 0.0], [2.0, 0.5, 0.7], [0.1, -0.4, 3.0]]):
+    for start in np.array([[-1.2, 1.1, 0.2], [2.0, 0.5, 0.7], [0.1, -0.4, 3.0]]):
         found = search(start)
         peer = scipy.optimize.minimize(valley, start, method="Nelder-Mead", options={"maxfev": 1200})
         assert found.settled == peer.success
@@ -75,7 +75,7 @@ def test_report_without_french_returns(monkeypatch, tmp_path):
     files.write([report], tmp_path)
 
     text = " ".join(report.summary)
-    assert "eulerjax[french]" in text
+    assert "pip install linearmodels" in text
     assert "Of the 132 quantiles" in text
     assert all(f"Conclusion {number} " in text for number in range(1, 6))
     assert len(report.figures) == 11

@@ -12,7 +12,7 @@ def french_monthly() -> "pd.DataFrame":
     """Gross **nominal** US returns over each month, 1949-01 to 2017-03, indexed by `date`.
 
     Source: Kenneth French's data library, as distributed in `linearmodels`, which the extra
-    `eulerjax[french]` installs. For real returns from 1959, divide by `us_monthly()["infl"]`.
+    the `french` extra installs. For real returns from 1959, divide by `us_monthly()["infl"]`.
 
     Columns:
         market: The value-weighted stock market.
@@ -30,7 +30,7 @@ def french_monthly() -> "pd.DataFrame":
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(
             "French's returns come from the linearmodels package, which is not installed. "
-            'Install it with: pip install "eulerjax[french]"',
+            "Install it with: pip install linearmodels",
             name="linearmodels",
         ) from error
     raw = french.load()

@@ -28,7 +28,7 @@ class _State(NamedTuple):
 
 
 def minimise(function: Callable[[Array], Array], start: Float[Array, " k"]) -> Found:
-    """The textbook search, with SciPy's first simplex and tolerances. NaN counts as infinite.
+    """The textbook search, with SciPy's tolerances. NaN counts as infinite.
 
     Each pass of the loop makes one move, so that `function` is compiled once.
     """
@@ -66,7 +66,8 @@ def minimise(function: Callable[[Array], Array], start: Float[Array, " k"]) -> F
         values = jnp.where(shrink & ~best, jnp.nan, values)
         return _State(points, values, jnp.where(jnp.isnan(values).any(), _VERTEX, after), value, moves + 1)
 
-    points = start + np.eye(k + 1, k, -1) * jnp.where(start == 0, 0.00025, 0.05 * start)
+    # SciPy steps 0.00025 from a zero, which is so near the tolerance that the search can stall at once.
+    points = start + np.eye(k + 1, k, -1) * jnp.where(start == 0, 0.05, 0.05 * start)
     state = _State(
         points, jnp.full(k + 1, jnp.nan, float), jnp.zeros((), int), jnp.zeros(()), jnp.zeros((), int)
     )

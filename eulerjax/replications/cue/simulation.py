@@ -111,7 +111,11 @@ def _three_estimators(
         "iterated": solve(truth, ej.Iterated(covariance, first_weight=np.eye(size))),
         "two-step": solve(truth, ej.TwoStep(covariance)),
     }
-    two_step = fits["two-step"]
+    # An unfinished iteration ends, as in the paper, at the minimum for the weight in force.
+    iterated, two_step = fits["iterated"], fits["two-step"]
+    weight = jnp.linalg.inv(covariance(_moments(model, sample)(iterated.last_params)))
+    fits["iterated"] = solve(iterated.last_params, ej.OneStep(weight=weight))
+    converged = {name: fit.converged for name, fit in (fits | {"iterated": iterated}).items()}
     first_step = dict(zip(two_step.names, two_step.details["first_step"], strict=True))
     moments = _moments(model, sample)
 
@@ -132,15 +136,15 @@ def _three_estimators(
     if "beta" in truth:
         held = solve(truth, ej.CUE(covariance), fixed={"gamma": truth["gamma"]}).last_stat
     # Mapped, so that each function is compiled once.
-    true, restricted = jax.lax.map(given_weight, _stacked(fits["iterated"].last_params, first_step))
+    true, restricted = jax.lax.map(given_weight, _stacked(iterated.last_params, first_step))
     estimates = _stacked(*(fit.last_params for fit in fits.values()))
-    weighted_at = _stacked(fits["CUE"].last_params, fits["iterated"].last_params, first_step)
+    weighted_at = _stacked(fits["CUE"].last_params, iterated.last_params, first_step)
     wald = jax.lax.map(
         lambda p: _wald(model, sample, p[0], p[1], truth, covariance), (estimates, weighted_at)
     )
     statistics = zip([at_truth, *true], [held, *restricted], wald, strict=True)
     return {
-        name: Draws(fit.last_params, fit.converged, _tests(size, len(truth), fit.last_stat, *others))
+        name: Draws(fit.last_params, converged[name], _tests(size, len(truth), fit.last_stat, *others))
         for (name, fit), others in zip(fits.items(), statistics, strict=True)
     }
 

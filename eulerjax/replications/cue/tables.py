@@ -118,6 +118,8 @@ def odd_estimates(panels: Panels) -> Table:
         for estimator, draws in searches.items():
             size = np.abs(draws.params["gamma"])
             counts = {"not converged": ~draws.converged, "runaway": size > paper.RUNAWAY}
+            if draws.tests:
+                counts["no minimum"] = draws.tests["constrained minus minimised"].stat == 0
             if "theta" in draws.params:
                 counts["runaway"] |= np.abs(draws.params["theta"]) > paper.RUNAWAY
                 counts |= {"degenerate": size < _DEGENERATE, "Durbin": panel.extra["durbin"] == 1}
@@ -130,7 +132,8 @@ def odd_estimates(panels: Panels) -> Table:
         f"for CUE in Table 5.1. A degenerate estimate has |gamma| < {_DEGENERATE:g}, where theta is all but "
         "unidentified. 'Durbin' counts samples whose truncated covariance is indefinite at the true "
         "parameters. The simplex counts as converged once it has collapsed, which does not prove a "
-        "minimum."
+        "minimum: 'no minimum' counts searches that ended no lower than the one with gamma held at its true "
+        "value, whose difference is then taken as zero."
     )
     return Table("CUE odd estimates", "Unconverged, runaway and degenerate estimates", cells, (note,))
 
@@ -193,9 +196,6 @@ def _explained(cell: Cell, name: str, panel: Panel, newton: Cell | None) -> Cell
             "The criterion is nearly flat towards gamma = 0, so this depends on the search and its stopping "
             f"rule: Newton's steps give {newton.show(newton.ours)}."
         )
-        if paper.NONSEPARABLE[name].preferences == "TS1":
-            stuck = np.mean(np.abs(panel.draws["CUE"].params["theta"]) < 0.01)
-            cause += f" The first simplex is narrow at theta = 0, and {stuck:.0%} end within 0.01 of it."
     elif cell.row.endswith("CUE"):
         cause = f"{_LOCAL} Lower minima far away are the likely cause, but that is not confirmed."
     else:
