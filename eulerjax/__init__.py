@@ -41,7 +41,7 @@ from eulerjax.inference.specification import difference_in_j, hansen_jagannathan
 from eulerjax.montecarlo.run import monte_carlo
 from eulerjax.montecarlo.study import Study
 from eulerjax.montecarlo.sweep import sweep
-from eulerjax.simulation.checks import homogeneity_test, kolmogorov_smirnov
+from eulerjax.simulation.checks import homogeneity_test, kolmogorov_smirnov_test
 from eulerjax.simulation.distance import simulated_distance
 from eulerjax.simulation.residuals import simulated_residuals
 
@@ -83,7 +83,7 @@ __all__ = [
     "hansen_jagannathan",
     "homogeneity_test",
     "influence",
-    "kolmogorov_smirnov",
+    "kolmogorov_smirnov_test",
     "models",
     "monte_carlo",
     "multistart",

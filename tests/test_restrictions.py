@@ -172,6 +172,18 @@ def test_under_vmap_a_failed_fit_has_an_s_test_but_no_wald_test():
     assert_allclose(s[1], ej.criterion(poisson, poisson_sample(1), ej.CUE())(np.array([0.3, 0.5])))
 
 
+def test_an_extrapolated_start_beyond_a_pole_does_not_reject():
+    # b = 1/a, so the tangent at a = 1 predicts b < 0 for a > 2, and no search can cross zero from there.
+    x = np.random.default_rng(0).normal(size=(100, 2)) * [5, 0.1]
+    x += [1, 0] - x.mean(0)
+
+    def moments(p, row):
+        return jnp.array([row[0] - p["a"], row[1] + 1 / p["b"] - p["a"]])
+
+    fit = ej.fit(moments, x, {"a": 1.0, "b": 0.8})
+    assert_allclose(ej.restriction_test(fit, {"a": 2.2}).stat, 100 * 1.2**2 / x[:, 0].var(), rtol=1e-6)
+
+
 def test_an_estimate_and_a_start_of_zero():
     x = np.random.default_rng(0).normal(size=100)
     fit = ej.fit(lambda p, row: row - p, (x - x.mean()) / x.std(), 0.0)

@@ -119,9 +119,9 @@ def test_a_variance_may_be_estimated_at_zero(unbalanced):
 
 def test_kolmogorov_smirnov_rejects_only_the_wrong_distribution(unbalanced):
     data, fit = unbalanced
-    assert ej.kolmogorov_smirnov(fit, 19)["residuals"].pvalue > 0.05
+    assert ej.kolmogorov_smirnov_test(fit, 19)["residuals"].pvalue > 0.05
     heavy = full(households(4000, sds=(0.5, 0.15)).loc[data.index])
-    assert [test.pvalue for test in ej.kolmogorov_smirnov(heavy, 19).values()] == [0.05, 0.05]
+    assert [test.pvalue for test in ej.kolmogorov_smirnov_test(heavy, 19).values()] == [0.05, 0.05]
 
 
 def test_mixture_draws_are_quantiles_with_exact_derivatives():
@@ -160,7 +160,36 @@ def test_simulated_statistics_are_those_of_the_panels_with_every_sign():
     head = [constant.mean(), slope.mean(), sd]
     tail = [np.mean(e * news) / sd, np.mean(e[..., 1:] * e[..., :-1]) / sd**2, e.mean(axis=2).std()]
     np.testing.assert_allclose(lognormal, head + tail)
-    np.testing.assert_allclose(mixture, [*head, np.mean(e**3) / sd**3, np.mean(e**4) / sd**4, *tail])
+    np.testing.assert_allclose(
+        mixture, [*head, np.mean(e**3) / sd**3, np.mean(e**4) / sd**4, *tail, np.mean(np.cos(2 * e / sd))]
+    )
+
+
+def test_the_mixture_is_recovered_with_its_mixing_probability():
+    rng, units, dates = np.random.default_rng(0), 600, 20
+    rate = 0.03 + 0.05 * np.sin(np.arange(dates))
+    sd = np.where(rng.uniform(size=(units, dates)) < 0.3, 0.3, 0.1)
+    growth = (np.log(0.95) + rate - sd * rng.normal(size=sd.shape) + sd**2 / 2) / 2
+    panel = pd.DataFrame(
+        {
+            "hh": np.repeat(np.arange(units), dates),
+            "year": np.tile(np.arange(1970, 1970 + dates), units),
+            "c": np.exp(growth.cumsum(axis=1)).ravel(),
+            "rf": np.tile(np.exp(rate), units),
+        }
+    )
+    options = {
+        "errors": "mixture",
+        "news": None,
+        "measurement_error": False,
+        "simulations": 2,
+        "resamples": 200,
+    }
+    fit = ej.simulated_residuals(panel, "c", "rf", **PANEL, **options)
+    truth = fit.flatten({"beta": 0.95, "gamma": 2, "sigma_eps1": 0.3, "sigma_eps2": 0.1, "share1": 0.3})
+    print(fit)
+    assert np.all(np.abs(fit.estimate - truth) < 4 * np.sqrt(np.diag(fit.cov)))
+    assert fit.se["share1"] < 0.05 and fit.overid.df == 1
 
 
 @pytest.mark.parametrize(
@@ -199,8 +228,8 @@ def test_the_report(unbalanced, monkeypatch):
     gmm = SimpleNamespace(params=numbers, se=numbers, converged=True, details={})
     fits = dict.fromkeys(("lognormal", "mixture", "heterogeneous"), unbalanced[1])
     fits |= {"linear GMM": gmm, "exact GMM": gmm}
-    empty, checks = Table("SRE", "", []), ej.kolmogorov_smirnov(unbalanced[1], 1)
-    monkeypatch.setattr(ej, "kolmogorov_smirnov", lambda fit, seed: checks)
+    empty, checks = Table("SRE", "", []), ej.kolmogorov_smirnov_test(unbalanced[1], 1)
+    monkeypatch.setattr(ej, "kolmogorov_smirnov_test", lambda fit, seed: checks)
     monkeypatch.setattr(errors, "table", lambda reps, seed: (empty, [1]))
     monkeypatch.setattr(simulation, "news", lambda seed: (empty, {"ar1": 4.0, "difference": 16.0}))
     monkeypatch.setattr(simulation, "run", lambda reps, seed: dict.fromkeys(paper.DESIGNS, study))

@@ -1,6 +1,5 @@
 """Simulated minimum distance (Gouriéroux, Monfort and Renault 1993; Alan and Browning 2003, section 4.1)."""
 
-import dataclasses
 import functools
 from collections import OrderedDict
 from typing import NoReturn
@@ -28,7 +27,6 @@ from eulerjax.estimators.sample import Sample, Theta
 from eulerjax.estimators.status import Status
 from eulerjax.numerics.derivatives import directional, hessian
 from eulerjax.numerics.linalg import dot
-from eulerjax.numerics.loops import map_solves
 from eulerjax.numerics.newton import Local
 
 
@@ -42,16 +40,12 @@ class SimulatedDistance(Estimator):
         variance: V, the covariance of d, simulation noise included.
         title: The estimator's name.
         conventions: How V was found.
-        home: The start of the unrestricted fit.
-        restricted: Whether this is the search under a hypothesis, which also sets out from `home`.
     """
 
     observed: Float[Array, " m"]
     variance: Square
     title: str = eqx.field(static=True)
     conventions: str = eqx.field(static=True)
-    home: Float[Array, " all"] | None = eqx.field(default=None, kw_only=True)
-    restricted: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def describe(self) -> tuple[str, str]:
         return self.title, self.conventions
@@ -77,21 +71,7 @@ class SimulatedDistance(Estimator):
             fault = first_fault((~regular, Status.SINGULAR_COVARIANCE))
             return Local(value, gradient, metric + curvature, metric, fault=fault)
 
-        def descend(point: Theta) -> Solution:
-            return Solution.of(
-                solver.minimise(expand, point, None, functools.partial(self.criterion, sample))
-            )
-
-        if not self.restricted or self.home is None or not sample.nfree:
-            return descend(start)
-        # A start extrapolated from the estimate can lie beyond a pole, such as γ = 0, next to a poor minimum
-        # that would reject a good hypothesis.
-        found = map_solves(descend, jnp.stack([start, sample.select(jnp.asarray(self.home))]))
-        values = jax.vmap(functools.partial(self.criterion, sample))(found.root)
-        values = jnp.where(jnp.isnan(values), jnp.inf, values)
-        # An unfinished search that got clearly lower shows that the other did not find the minimum.
-        values += jnp.where(found.code == 0, 0.0, 1e-3)
-        return jax.tree.map(lambda x: jnp.where(values[1] < values[0], x[1], x[0]), found)  # type: ignore[no-any-return]
+        return Solution.of(solver.minimise(expand, start, None, functools.partial(self.criterion, sample)))
 
     def equations(self, root: Root, sample: Sample) -> Root:
         if sample.mass is not None:
@@ -115,7 +95,7 @@ class SimulatedDistance(Estimator):
                 f"method={method!r}, like every test that needs each observation's own moments,",
                 "Use method='distance' or 'wald'.",
             )
-        return dataclasses.replace(self, restricted=True)
+        return self
 
     def _refuse(self, what: str, advice: str) -> NoReturn:
         raise ValueError(

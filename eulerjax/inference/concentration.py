@@ -32,7 +32,7 @@ class _State(NamedTuple):
 def concentrate(
     problem: Problem, tested: tuple[int, ...], anchor: Float[Array, " all"], cov: Float[Array, "all all"]
 ) -> Minimum:
-    """The lower of two local minima: one sought directly, and one followed from `anchor`.
+    """The lowest of up to three local minima: from the fit's start, from `anchor`, and by stages.
 
     `problem` holds the `tested` parameters at the hypothesis. `anchor` and `cov` are the unrestricted
     estimate and its covariance; after a failed fit, the start and NaN.
@@ -62,16 +62,17 @@ def concentrate(
         return attempt(target)[0]
 
     def advance(state: _State) -> _State:
-        direct, final = state.stage == 0, state.stage % _STAGES == 0
-        share = jnp.where(final, 1.0, jnp.sinh(span * state.stage / _STAGES) / jnp.sinh(span))
-        start = jnp.where(state.stage <= 1, anchor + share * drift, state.point)
+        # Stage -1 sets out from the fit's own start, since an extrapolated one can lie beyond a pole.
+        stage, final = state.stage, (state.stage <= 0) | (state.stage == _STAGES)
+        share = jnp.where(final, 1.0, jnp.sinh(span * stage / _STAGES) / jnp.sinh(span))
+        start = jnp.where(stage < 0, target, jnp.where(stage <= 1, anchor + share * drift, state.point))
         held = jnp.where(final, target, anchor + share * (target - anchor))
         found, point = attempt(jnp.where(is_tested, held, start))
-        better = direct | (final & (found.value < state.best.value))
+        better = (stage < 0) | (final & (found.value < state.best.value))
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), found, state.best)
-        done = jnp.where(direct, (found.code == 0) & (distance <= _NEAR), final)
+        done = (stage == _STAGES) | ((stage == 0) & (found.code == 0) & (distance <= _NEAR))
         return _State(state.stage + 1, point, best, done)
 
     blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(lambda: attempt(target)[0]))
-    state = _State(jnp.zeros((), int), anchor, blank, jnp.array(False))
+    state = _State(jnp.full((), -1, int), anchor, blank, jnp.array(False))
     return jax.lax.while_loop(lambda s: ~s.done, advance, state).best

@@ -78,6 +78,13 @@ class ExactEuler(_AbstractHousehold):
     def start(self) -> dict[str, float]:
         return {"beta": 1.0, "gamma": 1.0} | {f"delta_{name}": 0.0 for name in self.controls}
 
+    def check(self, columns: Mapping[str, np.ndarray]) -> None:
+        super().check(columns)
+        if np.ptp(columns[self.returns]) <= 1e-10:
+            raise ValueError(
+                f"The interest rate in {self.returns!r} is constant, so gamma = 0 and beta = 1/R fit any data."
+            )
+
 
 class LogLinearEuler(_AbstractHousehold):
     """g = alpha + eis · log R + Σ slope_x · x + error, where g is log growth and eis = 1/γ.

@@ -1,6 +1,6 @@
 """The auxiliary regression of consumption growth on the interest rate, and the statistics taken from it.
 
-All but skewness and kurtosis are functions of linear and quadratic forms in growth. When growth is a sum of
+All but the three of shape are functions of linear and quadratic forms in growth. When growth is a sum of
 fixed series times coefficients, the forms are computed once and a search never touches the panel again.
 """
 
@@ -63,15 +63,26 @@ def combine(forms: Forms, loadings: Float[Array, " signed"], variances: Float[Ar
     return Forms(dot(forms.linear[:k].T, loadings)[None], quadratic)
 
 
-def higher_moments(e: Series, variances: Float[Array, " rest"], count: Array) -> Float[Array, "2"]:
-    """The third and fourth moments of the sum of the series, averaged over signs as in `combine`."""
+def higher_moments(e: Series, variances: Float[Array, " rest"], count: Array, sd: Array) -> Float[Array, "3"]:
+    """The means of e³, e⁴ and cos(2e/sd) for the sum of the series, averaged over signs as in `combine`."""
     parts = variances[:, None, None] * e[1:] ** 2
     first, rest = e[0], jnp.sum(parts, axis=0)
     fourth = first**4 + 6 * first**2 * rest + 3 * rest**2 - 2 * jnp.sum(parts**2, axis=0)
-    return jnp.stack([jnp.sum(first**3 + 3 * first * rest), jnp.sum(fourth)]) / count
+    wave = jnp.cos(2 * first / sd)
+    for part in parts:
+        wave *= _cos_of_root(4 * part / sd**2)
+    # An unobserved cell has a zero residual, and must add nothing.
+    sums = jnp.stack([jnp.sum(first**3 + 3 * first * rest), jnp.sum(fourth), jnp.sum(wave - 1) + count])
+    return sums / count
 
 
-def statistics(forms: Forms, higher: Float[Array, "2"] | None, controls: tuple[str, ...]) -> dict[str, Array]:
+def _cos_of_root(u: Array) -> Array:
+    """cos √u, with its derivatives at zero."""
+    small = u < 1e-3
+    return jnp.where(small, 1 - u / 2 + u**2 / 24 - u**3 / 720, jnp.cos(jnp.sqrt(jnp.where(small, 1.0, u))))
+
+
+def statistics(forms: Forms, higher: Float[Array, "3"] | None, controls: tuple[str, ...]) -> dict[str, Array]:
     """Every statistic of one series, by name."""
     linear, (variance, lagged, between) = forms.linear[0], forms.quadratic[:, 0, 0]
     sd = jnp.sqrt(variance)
@@ -85,5 +96,5 @@ def statistics(forms: Forms, higher: Float[Array, "2"] | None, controls: tuple[s
         "sd of household means": jnp.sqrt(between),
     }
     if higher is not None:
-        found |= {"skewness": higher[0] / sd**3, "kurtosis": higher[1] / variance**2}
+        found |= {"skewness": higher[0] / sd**3, "kurtosis": higher[1] / variance**2, "peakedness": higher[2]}
     return found

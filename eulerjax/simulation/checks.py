@@ -37,7 +37,7 @@ def homogeneity_test(fit: Fit) -> HypothesisTest:
     return HypothesisTest(xp.where(at_zero, 0.0, on_host(test.stat))[()], 1, "half chi2", pvalue)
 
 
-def kolmogorov_smirnov(fit: Fit, reps: int = 199, seed: int = 0) -> dict[str, HypothesisTest]:
+def kolmogorov_smirnov_test(fit: Fit, reps: int = 199, seed: int = 0) -> dict[str, HypothesisTest]:
     """Compare the distributions of the auxiliary "residuals" and of consumption "growth" with the model's.
 
     Each statistic is the largest gap between two distribution functions, and `df` the number of growth rates.
@@ -49,9 +49,9 @@ def kolmogorov_smirnov(fit: Fit, reps: int = 199, seed: int = 0) -> dict[str, Hy
         reps: The number of panels behind each p-value.
         seed: That of those panels.
     """
-    estimator = _estimator(fit, "kolmogorov_smirnov")
+    estimator = _estimator(fit, "kolmogorov_smirnov_test")
     if not fit._is_single:
-        raise TypeError("kolmogorov_smirnov takes one finished fit; it does not work under jit or vmap.")
+        raise TypeError("kolmogorov_smirnov_test takes one finished fit; it does not work under jit or vmap.")
     data, params = estimator.data, fit.params
     seen = np.asarray(data.panel.seen)
     keys = jax.random.split(jax.random.fold_in(as_key(seed), 2), _POOLED + whole_number(reps, "reps", 1))

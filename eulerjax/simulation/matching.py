@@ -86,6 +86,5 @@ def match(
                 )
     rows = namespace(observed).broadcast_to(observed, (units, len(names)))
     problem, about = pose(_Gap(predict), rows, start, estimator, **options)
-    problem = problem.replace(estimator=dataclasses.replace(estimator, home=problem.sample.base))
     about = dataclasses.replace(about, moment_names=names, span=span)
     return assemble(problem, solve(problem), about)

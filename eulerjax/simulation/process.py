@@ -57,6 +57,11 @@ class Process:
             **({"var_beta": "sd of household means"} if self.heterogeneity else {}),
         }
 
+    @property
+    def statistics(self) -> tuple[str, ...]:
+        """To leading order a mixture's skewness and kurtosis say the same thing, so it takes one more."""
+        return (*self.matched.values(), *["peakedness"] * self.mixture)
+
     def shocks(
         self, key: PRNGKeyArray, panels: int, units: int, dates: int
     ) -> Float[Array, "panels series units dates"]:
@@ -79,8 +84,9 @@ class Process:
     def describe(self, data: Observed, series: Series, variances: Array) -> Float[Array, " m"]:
         """The statistics of the first series, plus the others with these variances."""
         forms, e = regress(series, *data)
-        higher = higher_moments(e, variances, jnp.sum(data.panel.seen)) if self.mixture else None
-        return self._vector(combine(forms, jnp.ones(1), variances), higher)
+        forms = combine(forms, jnp.ones(1), variances)
+        count, sd = jnp.sum(data.panel.seen), jnp.sqrt(forms.quadratic[0, 0, 0])
+        return self._vector(forms, higher_moments(e, variances, count, sd) if self.mixture else None)
 
     def prepare(self, data: Observed, shocks: Series) -> Forms:
         """The forms of the series of which growth is a sum when errors are lognormal."""
@@ -141,7 +147,7 @@ class Process:
 
     def _vector(self, forms: Forms, higher: Array | None) -> Float[Array, " m"]:
         found = statistics(forms, higher, self.controls)
-        return jnp.stack([found[name] for name in self.matched.values()])
+        return jnp.stack([found[name] for name in self.statistics])
 
     def _patience(self, p: Params) -> Array | float:
         """The variance of log β_h. It is lognormal, with mean `beta` and variance `var_beta`."""

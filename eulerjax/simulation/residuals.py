@@ -102,7 +102,7 @@ def simulated_residuals(
     news = None if news is None else as_name("news", news)
     controls = as_names("controls", controls, required=False)
     process = Process(controls, errors == "mixture", news, bool(measurement_error), bool(heterogeneity))
-    names, simulations = tuple(process.matched.values()), whole_number(simulations, "simulations", 1)
+    names, simulations = process.statistics, whole_number(simulations, "simulations", 1)
     require_resamples(resamples, len(names))
     consumption, returns = as_name("consumption", consumption), as_name("returns", returns)
     panel, rates, span = read_panel(data, consumption, returns, controls, news, unit, time)
@@ -156,9 +156,9 @@ def _check_design(process: Process, panel: Households, rates: Rates) -> None:
             "The panel is too short for measurement error or heterogeneity: no household is observed in "
             "three consecutive periods."
         )
-    if len(seen) <= len(process.matched):
+    if len(seen) <= len(process.statistics):
         raise ValueError(
-            f"There are {len(seen)} households, but the covariance of {len(process.matched)} statistics "
+            f"There are {len(seen)} households, but the covariance of {len(process.statistics)} statistics "
             "needs more households than statistics."
         )
     if is_traced((rates, panel.controls)):

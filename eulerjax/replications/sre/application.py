@@ -160,6 +160,6 @@ def _column(label: str, fit: "ej.Fit", seed: int) -> list[Cell]:
     if "var_beta" in p:
         rows["sigma_beta"] = np.sqrt(p["var_beta"])
     if fit.converged:
-        tests = ej.kolmogorov_smirnov(fit, seed=seed)
+        tests = ej.kolmogorov_smirnov_test(fit, seed=seed)
         rows |= {f"K-S p-value, {name}": float(test.pvalue) for name, test in tests.items()}
     return [Cell(row, label, None, value, digits=3) for row, value in rows.items()]

@@ -18,6 +18,11 @@ Fits = dict[int, dict[str, "ej.Fit"]]  # stacked, by design and estimator
 _NO_MOMENTS = "A few extreme samples rule this statistic, so it depends on how failed fits are treated."
 _COHORTS = 500
 
+_CHOICES = (
+    "Linear GMM regresses on log R, where the paper has the net rate, which gives a gamma about 5% higher. "
+    "Exact GMM starts at the truth, which matters in the samples where it has several roots."
+)
+
 
 def run(reps: int, seed: int) -> Fits:
     economies = {sd: LifeCycle.preset(9, measurement_sd=sd) for sd in {d[2] for d in paper.DESIGNS.values()}}
@@ -92,7 +97,7 @@ def table(fits: Fits) -> Table:
         "their share. A median agrees within four standard errors of the difference, plus rounding.",
         "The estimate of gamma is a ratio, so its mean and standard deviation do not settle down.",
     )
-    return Table("SRE Table 4", "Estimates in small panels", cells, notes)
+    return Table("SRE Table 4", "Estimates in small panels", cells, (*notes, _CHOICES))
 
 
 def coverage(fits: Fits) -> Table:
