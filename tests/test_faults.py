@@ -1,11 +1,13 @@
 """Input that makes other packages return a wrong number or an obscure error."""
 
+import copy
 import math
 import pickle
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from cases import START, cara, crra, lognormal, lognormal_sample, monthly, poisson, poisson_sample, quarterly
 from numpy.testing import assert_allclose
@@ -171,6 +173,13 @@ def test_wrong_shapes_are_stated():
         (lambda p, row: p["beta"] * row["cg_lag2"], "Did you mean 'cg_lag1'"),
         (lambda row, p: p["beta"] * row["cg"], "first argument"),
         (lambda p, row: p["beta"] * row.cg, r"write \['cg'\]"),
+        (lambda p, row: p["beta"] * row[["cg", "rf"]], "several columns"),
+        (lambda p, row: p["beta"] * [1, row["cg"]], "Make each list an array"),
+        (lambda p, row: p["beta"] * row["cg"].shift(1), "with_lags"),
+        (
+            lambda p, row: jnp.array([p["beta"], p["gamma"]])[2] * row["cg"],
+            r"entry 2 of an array of shape \(2,\)",
+        ),
         (lambda p, row: None, "return statement"),
     ],
 )
@@ -264,6 +273,29 @@ def test_nearly_as_many_moments_as_observations_or_clusters():
     with pytest.warns(ej.EstimationWarning, match="4 moments for only 10 observations"):
         fit = ej.fit(poisson, poisson_sample(0, 10), np.zeros(2), ej.TwoStep(), throw=False)
     assert "Warning" in str(fit)
+
+
+def test_lags_made_by_shift_in_the_wrong_order_or_across_units():
+    def autoregression(p, row):
+        return (row["x"] - p * row["last"]) * row["last"]
+
+    x = np.random.default_rng(0).normal(size=60)
+    series = pd.DataFrame({"x": x}, index=pd.Index(np.arange(2020, 1960, -1), name="year"))
+    with pytest.warns(ej.EstimationWarning, match="newest first"):
+        ej.fit(autoregression, series.assign(last=series.x.shift()), 0.0)
+    panel = pd.DataFrame({"firm": np.arange(60) // 6, "year": 2000 + np.arange(60) % 6, "x": x})
+    with pytest.warns(ej.EstimationWarning, match="from one firm into the next"):
+        ej.fit(autoregression, panel.assign(last=panel.x.shift()), 0.0)
+    assert not ej.fit(autoregression, panel.assign(last=panel.groupby("firm").x.shift()), 0.0).warnings
+
+
+def test_a_fit_is_copied_whole_and_pickled_without_its_sample():
+    fit = ej.fit(transformed(np.eye(3)), quarterly(), START)
+    assert copy.deepcopy(fit).moments().shape == (201, 3)
+    stored = pickle.loads(pickle.dumps(fit))
+    assert stored.to_frame().equals(fit.to_frame()) and stored.overid.pvalue == fit.overid.pvalue
+    with pytest.raises(ValueError, match="needs the fit's sample"):
+        stored.moments()
 
 
 def test_float32_is_refused():

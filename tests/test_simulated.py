@@ -182,12 +182,9 @@ def test_the_mixture_is_recovered_with_its_mixing_probability():
         "errors": "mixture",
         "news": None,
         "measurement_error": False,
-        "simulations": 2,
-        "resamples": 200,
     }
     fit = ej.simulated_residuals(panel, "c", "rf", **PANEL, **options)
     truth = fit.flatten({"beta": 0.95, "gamma": 2, "sigma_eps1": 0.3, "sigma_eps2": 0.1, "share1": 0.3})
-    print(fit)
     assert np.all(np.abs(fit.estimate - truth) < 4 * np.sqrt(np.diag(fit.cov)))
     assert fit.se["share1"] < 0.05 and fit.overid.df == 1
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, Shaped
 
-from eulerjax.data.columns import is_a, is_traced, take, to_numpy
+from eulerjax.data.columns import factorize, is_a, is_traced, take, to_numpy
 from eulerjax.data.dates import UnreadableDates
 from eulerjax.data.layout import Key, Layout
 from eulerjax.data.timeline import arrange
@@ -56,7 +56,7 @@ def select(
         group_labels=tuple(labels for _, labels in grouped),
         nobs=nobs,
         rows=rows,
-        warnings=_check_order(layout, rows) if ordered else (),
+        warnings=_check_order(layout, rows) if ordered else _doubt_lags(layout, rows, keys),
         labels=row_labels(layout, rows),
         span="" if traced else _span(layout, rows),
     )
@@ -67,6 +67,35 @@ def group(key: Key, layout: Layout, rows: Rows, nobs: int) -> tuple[Any, Any]:
         return jnp.unique(key.values[rows], return_inverse=True, size=nobs)[1].astype(jnp.int32), None
     codes, labels = layout.groups(key, rows)
     return codes.astype(np.int32), labels
+
+
+def _doubt_lags(layout: Layout, rows: Rows, groups: Sequence[Key]) -> tuple[str, ...]:
+    """The two ways in which lags made by `shift` go wrong without leaving a hole."""
+    if not isinstance(rows, slice) or any(
+        is_traced(key.values) for key in (*layout.time, *layout.unit, *groups)
+    ):
+        return ()
+    try:
+        line = arrange(layout, rows) if layout.time else None
+    except ValueError:  # dates that this estimator does not need
+        line = None
+    if line is not None and not line.repeats.size and len(line.rows) > 2 and np.all(np.diff(line.rows) < 0):
+        return (
+            "The rows run newest first, so any lag made by shift() is a lead. Sort them by date before making "
+            "lags, or use with_lags.",
+        )
+    if rows.start and (line is None or line.repeats.size or layout.unit):
+        for key in [*layout.unit[:1], *groups[:1], *layout.likely_units()]:
+            units = factorize(key.values)[0] if not is_traced(key.values) else np.zeros(1)
+            runs = 1 + np.count_nonzero(np.diff(units))
+            if not any(key.name == time.name for time in layout.time) and 1 < runs == len(np.unique(units)):
+                if units[0] == units[rows.start]:
+                    return (
+                        f"Only the first {key.name} lost its first rows, so lags may reach from one {key.name} "
+                        "into the next. Use with_lags(..., unit=...), or shift within groupby.",
+                    )
+                break
+    return ()
 
 
 def _check_order(layout: Layout, rows: Rows) -> tuple[str, ...]:

@@ -29,8 +29,8 @@ class CUE(AbstractGMM):
 
     covariance: Covariance
 
-    def __init__(self, covariance: Covariance | None = None) -> None:
-        self.covariance = Robust() if covariance is None else covariance
+    def __init__(self, covariance: Covariance = Robust()) -> None:
+        self.covariance = covariance
 
     def describe(self) -> tuple[str, str]:
         return "Continuously updated GMM", self.covariance.describe()

@@ -106,8 +106,8 @@ class OneStep(AbstractGMM):
     covariance: Covariance
     weight: Square | None
 
-    def __init__(self, covariance: Covariance | None = None, weight: Any = None) -> None:
-        self.covariance = Robust() if covariance is None else covariance
+    def __init__(self, covariance: Covariance = Robust(), weight: Any = None) -> None:
+        self.covariance = covariance
         self.weight = as_weight(weight, "weight")
 
     def describe(self) -> tuple[str, str]:
@@ -165,8 +165,8 @@ class TwoStep(AbstractGMM):
     first_weight: Square | None
     stages: ClassVar[int] = 2
 
-    def __init__(self, covariance: Covariance | None = None, first_weight: Any = None) -> None:
-        self.covariance = Robust() if covariance is None else covariance
+    def __init__(self, covariance: Covariance = Robust(), first_weight: Any = None) -> None:
+        self.covariance = covariance
         self.first_weight = as_weight(first_weight, "first_weight")
 
     def describe(self) -> tuple[str, str]:

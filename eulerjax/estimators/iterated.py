@@ -55,8 +55,8 @@ class Iterated(AbstractGMM):
     covariance: Covariance
     first_weight: Square | None
 
-    def __init__(self, covariance: Covariance | None = None, first_weight: Any = None) -> None:
-        self.covariance = Robust() if covariance is None else covariance
+    def __init__(self, covariance: Covariance = Robust(), first_weight: Any = None) -> None:
+        self.covariance = covariance
         self.first_weight = as_weight(first_weight, "first_weight")
 
     def describe(self) -> tuple[str, str]:

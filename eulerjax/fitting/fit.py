@@ -24,7 +24,7 @@ def fit(
     moments: Moments,
     data: Any,
     start: PyTree = None,
-    estimator: Estimator = Iterated(),  # noqa: B008  (immutable)
+    estimator: Estimator = Iterated(),
     *,
     bounds: dict[Any, tuple[Any, Any]] | None = None,
     fixed: dict[Any, Any] | None = None,
@@ -48,6 +48,10 @@ def fit(
             three Newton steps follow it, and the usual test of convergence applies.
         throw: Whether a failed solve raises `EstimationError`. Under `jit` and `vmap` it never does.
     """
+    if isinstance(moments, type):
+        raise TypeError(
+            f"Give the model its columns first, as in {moments.__name__}(...), and pass the result."
+        )
     if isinstance(start, Estimator):
         raise TypeError("The third argument is the start. To leave it out, write estimator=... by name.")
     if start is None and (start := getattr(getattr(moments, "function", moments), "start", None)) is None:

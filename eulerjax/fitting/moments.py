@@ -1,7 +1,6 @@
 """Tracing a user's moment function, and explaining what is wrong with one that cannot be used."""
 
-import difflib
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +17,7 @@ from eulerjax.estimators.base import Estimator
 from eulerjax.estimators.date_averages import Panel
 from eulerjax.estimators.fixed_t import FixedT
 from eulerjax.estimators.sample import Sample
+from eulerjax.fitting.mistakes import ONE_ROW, check_indices, explained
 from eulerjax.fitting.parameters import Parameters, in_order
 from eulerjax.numerics.arrays import is_traced
 from eulerjax.numerics.tracing import Traced, trace
@@ -77,6 +77,7 @@ def bind(
         return trace(function, _call, setting, shapes)
 
     traced, output = traced_for(len(leaves[0]))
+    check_indices(traced.program)
     used = traced.program.reads[len(parameters.shapes) :]
     if isinstance(estimator, FixedT):
         selection = table.select_by_date(used, estimator.time)
@@ -88,7 +89,7 @@ def bind(
     if not any(used):
         raise ValueError(
             f"The moment function reads nothing from its second argument, and returns shape {(*rows, size)}. "
-            + ("It must compute the moments from the data that it is given." if whole else _ONE_ROW)
+            + ("It must compute the moments from the data that it is given." if whole else ONE_ROW)
         )
     nobs = rows[0] if whole else selection.nobs
     if nobs > selection.nobs or nobs < 2:
@@ -110,10 +111,6 @@ def bind(
 
 
 _ROWS = "estimation needs at least two, and at most one for each observation."
-_ONE_ROW = (
-    "It must take one observation and return a vector of shape (moments,). To compute all rows at once, "
-    "wrap it in eulerjax.whole_sample."
-)
 
 
 def _own(column: Any) -> Any:
@@ -138,48 +135,9 @@ def _call(function: Moments, setting: _Setting, *arrays: Array) -> _Named:
     params = setting.parameters.assemble(arrays[:count])
     floats = [a.astype(float) if jnp.issubdtype(a.dtype, jnp.floating) else a for a in arrays[count:]]
     row = setting.structure.unflatten(floats)
-    try:
+    with explained(params, row, setting.whole):
         output = function(params, row)
-    except (jax.errors.TracerBoolConversionError, jax.errors.TracerIntegerConversionError) as error:
-        raise TypeError(
-            "The moment function uses a Python `if`, `max`, `min` or loop on a parameter or on data. "
-            "Write jnp.where(condition, a, b), jnp.maximum or jnp.minimum, with jax.numpy as jnp."
-        ) from error
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            "The moment function hands a parameter or data to NumPy, math or float(), which cannot be "
-            "differentiated. Use jax.numpy throughout: jnp.exp for np.exp, jnp.array for np.array."
-        ) from error
-    except KeyError as error:
-        raise ValueError(_missing(error.args[0] if error.args else "", params, row)) from error
-    except AttributeError as error:
-        if isinstance(error.obj, dict) and error.name in error.obj:
-            raise TypeError(
-                f"The moment function gets dicts: write [{error.name!r}], not .{error.name}."
-            ) from error
-        raise
-    except IndexError as error:
-        if setting.whole or "many indices" not in str(error):
-            raise
-        shapes = jax.tree.map(jnp.shape, row)
-        raise ValueError(
-            f"The moment function indexes an axis that a row, of shape {shapes}, lacks. {_ONE_ROW}"
-        ) from error
     return _as_moments(output, setting.whole, len(arrays[count]) if setting.whole else 0)
-
-
-def _missing(key: Hashable, params: PyTree, row: PyTree) -> str:
-    known = {
-        what: [str(k) for k in tree]
-        for what, tree in (("parameters", params), ("columns", row))
-        if isinstance(tree, Mapping)
-    }
-    close = difflib.get_close_matches(str(key), [k for keys in known.values() for k in keys], n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
-    if close == [str(key)]:
-        hint = " The parameters are its first argument and the row its second."
-    listed = "".join(f" The {what} are: {', '.join(keys[:30])}." for what, keys in known.items())
-    return f"The moment function asks for {key!r}, which is not there.{hint}{listed}"
 
 
 def _as_moments(output: Any, whole: bool, rows: int) -> _Named:
@@ -207,7 +165,7 @@ def _as_vector(output: Any, whole: bool, rows: int) -> Float[Array, "... m"]:
         )
     if not whole and values.ndim > 1:
         raise ValueError(
-            f"The moment function returned a matrix of shape {values.shape} for one observation. {_ONE_ROW} "
+            f"The moment function returned a matrix of shape {values.shape} for one observation. {ONE_ROW} "
             "If the matrix holds one observation's moments, end with .ravel()."
         )
     return (values[..., None] if values.ndim == whole else values).astype(float)

@@ -209,6 +209,16 @@ class Fit(eqx.Module):
     def _is_single(self) -> bool:
         return hasattr(self.estimate, "__array__") and not is_traced(self) and np.ndim(self.estimate) == 1
 
+    def __copy__(self) -> "Fit":
+        return self
+
+    def __deepcopy__(self, _: Any) -> "Fit":
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Traced code cannot be pickled, so a pickled fit is one without its sample, as in a study."""
+        return {**vars(self), "_workings": None}
+
     def __repr__(self) -> str:
         from eulerjax.fitting.summary import describe
 
@@ -249,7 +259,7 @@ def workings(fit: Fit, purpose: str) -> Workings:
         raise TypeError(f"{purpose} takes the result of eulerjax.fit, not a {type(fit).__name__}.")
     if fit._workings is None:
         raise ValueError(
-            f"{purpose} needs the fit's sample, which neither a study nor delta_method keeps. Call it inside "
+            f"{purpose} needs the fit's sample, which a study, a pickle and delta_method drop. Call it inside "
             "the experiment, or on the original fit."
         )
     if fit.estimate.ndim > 1:

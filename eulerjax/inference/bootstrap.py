@@ -189,7 +189,13 @@ class Bootstrap(eqx.Module):
 
 
 def bootstrap(
-    fit: Fit, reps: int = 999, seed: int | PRNGKeyArray = 0, *, block: int | None = None, **options: Any
+    fit: Fit,
+    reps: int = 999,
+    seed: int | PRNGKeyArray = 0,
+    *,
+    block: int | None = None,
+    checkpoint: Any = None,
+    progress: bool = True,
 ) -> Bootstrap:
     """Refit on resampled data, with the moments recentred so that the model holds in the data drawn from.
 
@@ -203,7 +209,8 @@ def bootstrap(
         seed: An integer; or, inside an experiment or `vmap`, a JAX key.
         block: The length of the blocks. By default 1, or where order matters the largest of T^(1/3), the
             bandwidth (a rule's only outside `jit`) and twice the smoothing window.
-        options: `chunk_size`, `checkpoint`, `executor` and `progress`, as for `monte_carlo`.
+        checkpoint: As for `monte_carlo`.
+        progress: Likewise.
     """
     inner, reps = workings(fit, "bootstrap"), whole_number(reps, "reps", 2)
     require_converged(fit)
@@ -218,8 +225,8 @@ def bootstrap(
         return without_sample(assemble(drawn, solve(drawn), about))
 
     if isinstance(seed, jax.Array) and (seed.ndim or not jax.dtypes.issubdtype(seed.dtype, np.integer)):
-        if set(options) - {"progress"}:
-            raise TypeError(f"With a key for its seed, bootstrap takes no {', '.join(options)}.")
+        if checkpoint is not None:
+            raise TypeError("With a key for its seed, bootstrap takes no checkpoint.")
         return Bootstrap(
             without_sample(fit), map_solves(draw, jax.random.split(seed, reps)), scheme, recentred
         )
@@ -227,7 +234,7 @@ def bootstrap(
         raise TypeError("Inside an experiment, jit or vmap, pass bootstrap a JAX key: seed=key.")
     for doubt in fit.warnings:
         warnings.warn(f"The bootstrap does not mend this: {doubt}", EstimationWarning, stacklevel=2)
-    draws = monte_carlo(draw, reps, seed, **options).results  # type: ignore[arg-type]
+    draws = monte_carlo(draw, reps, seed, checkpoint=checkpoint, progress=progress).results  # type: ignore[arg-type]
     if (failed := reps - int(np.sum(draws.converged))) > reps / 20:
         message = (
             f"{failed} of the {reps} bootstrap fits failed; the intervals rest on the rest and may be too "

@@ -122,7 +122,12 @@ def confidence_set(
     doubted = {
         d[:12]: d for p in deciding[::-1] for d in doubts(fit, [scan.position], scan.method, p.stat, p.params)
     }
-    notes = (*_clipped(scan, pieces), *_failures(every, known), *doubted.values())
+    notes = (
+        *_clipped(scan, pieces),
+        *_jumps(deciding[1:], 1 - level, scan),
+        *_failures(every, known),
+        *doubted.values(),
+    )
     return ConfidenceSet(scan.name, scan.method, level, pieces, notes)
 
 
@@ -143,6 +148,19 @@ def _clipped(scan: Scan, pieces: list[tuple[float, float]]) -> tuple[str, ...]:
     ]
     return tuple(
         f"The set reaches {end:g}, the end of the range searched, and may go beyond." for end in reached
+    )
+
+
+def _jumps(ends: list[Point], size: float, scan: Scan) -> tuple[str, ...]:
+    """At a true end the p-value is the size. Elsewhere the statistic has leapt across it."""
+    leaps = [
+        p.value for p in ends if p.value not in (scan.low, scan.high) and abs(p.pvalue / size - 1) > 1e-3
+    ]
+    if not leaps:
+        return ()
+    return (
+        f"The statistic jumps at {len(leaps)} of the ends, such as {leaps[0]:.6g}, where the search over the other "
+        "parameters moves to another local minimum. Those ends are not to be trusted: fit again with bounds.",
     )
 
 

@@ -94,6 +94,10 @@ def hansen_jagannathan(fit: Fit, payoffs: Float[Any, "n m"]) -> Fit:
     problem, m = workings(fit, "hansen_jagannathan").problem, len(fit.moment_names)
     if is_a(payoffs, "pandas", "DataFrame", "Series") and fit.labels is not None and payoffs.index.is_unique:
         payoffs = payoffs.loc[fit.labels] if (payoffs.index.get_indexer(fit.labels) >= 0).all() else payoffs
+    if isinstance(payoffs, str) or (
+        isinstance(payoffs, list | tuple) and any(isinstance(x, str) for x in payoffs)
+    ):
+        raise TypeError("payoffs takes the values, not the names of columns: pass data[names].")
     x = floats(payoffs)
     x = x[:, None] if x.ndim == 1 else x
     if x.shape != (fit.nobs, m):

@@ -82,7 +82,7 @@ class ExactEuler(_AbstractHousehold):
         super().check(columns)
         if np.ptp(columns[self.returns]) <= 1e-10:
             raise ValueError(
-                f"The interest rate in {self.returns!r} is constant, so gamma = 0 and beta = 1/R fit any data."
+                f"The interest rate in {self.returns!r} is constant, so gamma = 0, beta = 1/R fit any data."
             )
 
 

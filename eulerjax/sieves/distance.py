@@ -35,7 +35,7 @@ def minimum_distance(
     two_step: bool = False,
     outer_instruments: str | Iterable[str] = (),
     outer_weight: Any = None,
-    covariance: Covariance = Robust(),  # noqa: B008  (immutable)
+    covariance: Covariance = Robust(),
     bounds: dict[Any, tuple[Any, Any]] | None = None,
     fixed: dict[Any, Any] | None = None,
     max_steps: int | None = None,

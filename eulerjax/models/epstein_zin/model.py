@@ -122,7 +122,7 @@ class EpsteinZin(eqx.Module):
         start: Mapping[str, ArrayLike] | None = None,
         *,
         starts: int = 6,
-        covariance: Covariance = Robust(),  # noqa: B008  (immutable)
+        covariance: Covariance = Robust(),
         bounds: dict[Any, tuple[Any, Any]] | None = None,
         fixed: dict[Any, Any] | None = None,
         max_steps: int = 100,

@@ -1,0 +1,105 @@
+"""The public names and signatures. A release may add to them, and may not change them.
+
+After adding, run `python tests/test_api.py` to pin the additions.
+"""
+
+import dataclasses
+import enum
+import inspect
+import json
+import types
+from pathlib import Path
+
+import eulerjax as ej
+from eulerjax.covariance.base import Covariance
+from eulerjax.estimators.base import Estimator
+
+PINNED = Path(__file__).parent / "fixtures" / "api.json"
+# Users receive these, and do not construct them.
+RESULTS = {
+    "Bootstrap",
+    "Comparison",
+    "ConfidenceSet",
+    "EstimatorDensity",
+    "Fit",
+    "Multistart",
+    "Profile",
+    "Study",
+}
+
+
+def parameters(function):
+    marks = {
+        inspect.Parameter.KEYWORD_ONLY: "*",
+        inspect.Parameter.VAR_KEYWORD: "**",
+        inspect.Parameter.VAR_POSITIONAL: "...",
+    }
+
+    def default(value):
+        plain = isinstance(value, int | float | str | tuple | None)
+        return (
+            "" if value is inspect.Parameter.empty else f"={value!r}" if plain else f"={type(value).__name__}"
+        )
+
+    found = inspect.signature(function).parameters.values()
+    return [marks.get(p.kind, "") + p.name + default(p.default) for p in found if p.name != "self"]
+
+
+def members(cls):
+    if issubclass(cls, enum.Enum):
+        return [f"{member.name}={member.value}" for member in cls]
+    if issubclass(cls, Estimator | BaseException):
+        return []
+    if issubclass(cls, Covariance):
+        return ["bandwidth"] * (cls is ej.HAC)
+    fields = (
+        [field.name for field in dataclasses.fields(cls)]
+        if cls.__name__ in RESULTS | {"HypothesisTest"}
+        else []
+    )
+    return sorted(name for name in {*dir(cls), *fields} if not name.startswith("_") and name != "check")
+
+
+def surface(module=ej, prefix=""):
+    found = {}
+    for name in module.__all__:
+        value, path = getattr(module, name), prefix + name
+        if isinstance(value, types.ModuleType):
+            found |= surface(value, path + ".")
+        elif isinstance(value, type):
+            built = (
+                name not in RESULTS
+                and not issubclass(value, enum.Enum | Warning)
+                and not inspect.isabstract(value)
+            )
+            found[path] = parameters(value.__init__) if built else []
+            for member in members(value):
+                attribute = getattr(value, member, None)
+                found[f"{path}.{member}"] = parameters(attribute) if inspect.isroutine(attribute) else []
+        else:
+            found[path] = parameters(value)
+    return found
+
+
+def test_released_names_and_signatures_are_unchanged():
+    now = surface()
+    for name, pinned in json.loads(PINNED.read_text()).items():
+        assert name in now, f"{name} is gone"
+        positional = [p for p in pinned if not p.startswith("*")]
+        assert now[name][: len(positional)] == positional, name
+        assert set(pinned) <= set(now[name]), name
+        assert all("=" in p for p in set(now[name]) - set(pinned)), f"{name} has a new required argument"
+
+
+def test_every_public_name_is_pinned():
+    assert surface().keys() == json.loads(PINNED.read_text()).keys()
+
+
+def test_every_public_name_is_documented():
+    for module in (ej, ej.datasets, ej.economies, ej.models, ej.plots, ej.sieves):
+        assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []
+
+
+if __name__ == "__main__":
+    lines = (f" {json.dumps(name)}: {json.dumps(found)}" for name, found in surface().items())
+    PINNED.write_text("{\n" + ",\n".join(lines) + "\n}\n")
