@@ -81,7 +81,8 @@ def _doubt_lags(layout: Layout, rows: Rows, groups: Sequence[Key]) -> tuple[str,
         line = None
     if line is not None and not line.repeats.size and len(line.rows) > 2 and np.all(np.diff(line.rows) < 0):
         return (
-            "The rows run newest first, so any lag made by shift() is a lead. Sort them by date before making "
+            "The rows run newest first, so any lag made by shift() is a lead. Sort them by "
+            "date before making "
             "lags, or use with_lags.",
         )
     if rows.start and (line is None or line.repeats.size or layout.unit):
@@ -91,7 +92,8 @@ def _doubt_lags(layout: Layout, rows: Rows, groups: Sequence[Key]) -> tuple[str,
             if not any(key.name == time.name for time in layout.time) and 1 < runs == len(np.unique(units)):
                 if units[0] == units[rows.start]:
                     return (
-                        f"Only the first {key.name} lost its first rows, so lags may reach from one {key.name} "
+                        f"Only the first {key.name} lost its first rows, so lags may reach "
+                        f"from one {key.name} "
                         "into the next. Use with_lags(..., unit=...), or shift within groupby.",
                     )
                 break

@@ -22,8 +22,12 @@ ONE_ROW = (
 # Python's own words for a mistake, and what to do about it.
 _TYPE_ERRORS = {
     r"unhashable type: 'list'": "To take several columns, write jnp.array([row[name] for name in names]).",
-    r"'dict'": "A frame's row is a dict of numbers. For a vector, stack its entries or pass frame.to_numpy().",
-    r"'(list|tuple)'|multiply sequence": "Make each list an array: np.array in the start, jnp.array in the function.",
+    r"'dict'": (
+        "A frame's row is a dict of numbers. For a vector, stack its entries or pass frame.to_numpy()."
+    ),
+    r"'(list|tuple)'|multiply sequence": (
+        "Make each list an array: np.array in the start, jnp.array in the function."
+    ),
 }
 # How JAX works out a constant index.
 _FOLDS: dict[str, Callable[..., Any]] = {
@@ -84,7 +88,10 @@ def _missing(key: Hashable, params: PyTree, row: PyTree) -> str:
     close = difflib.get_close_matches(str(key), [k for keys in known.values() for k in keys], n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     if close == [str(key)]:
-        hint = " The parameters are its first argument and the row its second; fit takes the data before the start."
+        hint = (
+            " The parameters are its first argument and the row its second; fit takes the data "
+            "before the start."
+        )
     listed = "".join(f" The {what} are: {', '.join(keys[:30])}." for what, keys in known.items())
     return f"The moment function asks for {key!r}, which is not there.{hint}{listed}"
 
@@ -102,6 +109,7 @@ def check_indices(program: Program) -> None:
             for index, size, length in zip(values[1:], eqn.params["slice_sizes"], shape, strict=True):
                 if index is not None and size == 1 and not 0 <= index < length:
                     raise ValueError(
-                        f"The moment function takes entry {index if index >= 0 else index - length} of an array "
+                        "The moment function takes entry "
+                        f"{index if index >= 0 else index - length} of an array "
                         f"of shape {shape}. Indices start at 0, and the start needs every parameter."
                     )

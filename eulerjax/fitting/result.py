@@ -259,7 +259,8 @@ def workings(fit: Fit, purpose: str) -> Workings:
         raise TypeError(f"{purpose} takes the result of eulerjax.fit, not a {type(fit).__name__}.")
     if fit._workings is None:
         raise ValueError(
-            f"{purpose} needs the fit's sample, which a study, a pickle and delta_method drop. Call it inside "
+            f"{purpose} needs the fit's sample, which a study, a pickle and delta_method "
+            "drop. Call it inside "
             "the experiment, or on the original fit."
         )
     if fit.estimate.ndim > 1:

@@ -159,7 +159,8 @@ def _jumps(ends: list[Point], size: float, scan: Scan) -> tuple[str, ...]:
     if not leaps:
         return ()
     return (
-        f"The statistic jumps at {len(leaps)} of the ends, such as {leaps[0]:.6g}, where the search over the other "
+        f"The statistic jumps at {len(leaps)} of the ends, such as {leaps[0]:.6g}, where "
+        "the search over the other "
         "parameters moves to another local minimum. Those ends are not to be trusted: fit again with bounds.",
     )
 
