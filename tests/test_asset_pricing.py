@@ -214,5 +214,5 @@ def test_french_returns():
 
 def test_french_returns_say_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "linearmodels.datasets", None)
-    with pytest.raises(ModuleNotFoundError, match=r"eulerjax\[french\]"):
+    with pytest.raises(ModuleNotFoundError, match="pip install linearmodels"):
         ej.datasets.french_monthly()

@@ -164,7 +164,8 @@ def test_groups():
 
 def test_time_order_is_checked_when_the_estimator_needs_it():
     data = quarters(np.arange(6.0))
-    assert select(data, "x", ordered=True).warnings == select(data[::-1], "x").warnings == ()
+    assert select(data, "x", ordered=True).warnings == select(data, "x").warnings == ()
+    assert "newest first" in select(data[::-1], "x").warnings[0]
     with pytest.raises(ValueError, match=r"row 0 \(1991Q2\) comes before row 1 \(1991Q1\)"):
         select(data[::-1], "x", ordered=True)
     with pytest.raises(ValueError, match=r"repeat the date 1990Q2.*Cluster"):

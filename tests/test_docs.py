@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import matplotlib.pyplot as plt
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,6 +31,9 @@ def run(tmp_path, monkeypatch):
     yield execute
     plt.close("all")
     jax.clear_caches()
+    # One page turns on the persistent cache, in a directory that is about to go.
+    jax.config.update("jax_compilation_cache_dir", None)
+    compilation_cache.reset_cache()
 
 
 @pytest.mark.parametrize(
