@@ -15,6 +15,10 @@ class Model(GMM):
     def momcond(self, params: np.ndarray) -> np.ndarray:
         return (self.endog * np.exp(-params[0] * self.exog[:, 0]) - 1)[:, None] * self.instrument
 
+    def calc_weightmatrix(self, moms: np.ndarray, *_: object, **__: object) -> np.ndarray:
+        # Its CUE ignores the centring option, and subtracts one mean from all the moments.
+        return super().calc_weightmatrix(moms, wargs={"centered": False})
+
     def score(self, *args: np.ndarray) -> np.ndarray:
         # With one parameter statsmodels gives its optimiser a matrix.
         return np.ravel(super().score(*args))

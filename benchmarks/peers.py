@@ -51,7 +51,9 @@ def measure(name: str, length: int, size: int, peers: dict[str, list[str]], limi
     data, estimator = sample(0, length, size), ESTIMATORS[name]
     first, fit = timed(lambda: ej.fit(moments, data, START, estimator))
     seconds = {"first call": first, "warm call": timed(lambda: ej.fit(moments, data, START, estimator), 5)[0]}
-    seconds["in a study"] = per_fit_in_a_study(estimator, data[None], max(4, 2_000_000 // (length * size)))
+    # Two orderings, or the compiler would see that every replication is the same and fit only once.
+    pool = np.stack([data, data[::-1]])
+    seconds["in a study"] = per_fit_in_a_study(estimator, pool, max(4, 2_000_000 // (length * size)))
     gaps = [0.0]
     with tempfile.TemporaryDirectory() as folder:
         data.tofile(file := Path(folder) / "sample")

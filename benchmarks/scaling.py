@@ -56,10 +56,8 @@ def throughput() -> list[float]:
 
 def apart(*args: object, cores: set[int] | None = None) -> list[float]:
     """A case's results, then its peak memory in MB."""
-    pin = (lambda: os.sched_setaffinity(0, cores)) if cores else None
-    run = subprocess.run(
-        [sys.executable, __file__, *map(str, args)], capture_output=True, check=True, preexec_fn=pin
-    )
+    pin = ["taskset", "-c", ",".join(map(str, cores))] if cores else []
+    run = subprocess.run([*pin, sys.executable, __file__, *map(str, args)], capture_output=True, check=True)
     return list(map(float, run.stdout.split()))
 
 

@@ -121,7 +121,9 @@ def tables(groups: dict[str, Group], seed: int) -> list[Table]:
         for parameter, within in RANGES.items():
             if (fit := group.tested(parameter)).converged:
                 found = ej.confidence_set(fit, parameter, within=within, points=40)
-                text = f"{label.capitalize()}: " + ". ".join(str(found).splitlines())
+                text = f"{label.capitalize()}: " + " ".join(
+                    f"{line.rstrip('.')}." for line in str(found).splitlines()
+                )
                 notes.append(("heterogeneous" if parameter == "var_beta" else "lognormal", text))
 
     def about(*names: str) -> tuple[str, ...]:
