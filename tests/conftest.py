@@ -1,6 +1,7 @@
 import gc
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 import matplotlib
 import pytest
@@ -9,18 +10,34 @@ matplotlib.use("Agg")
 # A fault in the fused path must fail a test, not fall back unseen.
 os.environ.setdefault("EULERJAX_FUSE", "always")
 # The tests' time is nearly all compilation. XLA_FLAGS="" runs them as users' code runs.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=0"
-    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
-)
+if "XLA_FLAGS" not in os.environ:
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "true"
+    os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+    os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1" + (
+        " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+    )
+# Tracing makes millions of objects, which the collector would keep scanning.
+gc.set_threshold(50_000, 20, 100)
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture
+def optimised():
+    """For a test that spends longer running its code than compiling it."""
+    import jax
+
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture(autouse=True)
 def release_compiled_code():
-    """Thousands of kernels would exhaust the memory maps that a process may have."""
+    """Tests share compiled code, until it has taken half of the 65,530 memory maps that Linux allows."""
     yield
     import jax
 
-    jax.clear_caches()
-    gc.collect()
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 32_000:
+        jax.clear_caches()
+        gc.collect()

@@ -30,7 +30,6 @@ def run(tmp_path, monkeypatch):
 
     yield execute
     plt.close("all")
-    jax.clear_caches()
     # One page turns on the persistent cache, in a directory that is about to go.
     jax.config.update("jax_compilation_cache_dir", None)
     compilation_cache.reset_cache()

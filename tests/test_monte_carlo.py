@@ -157,20 +157,45 @@ assert used == set(jax.devices()) and len(used) == 3, used
     np.testing.assert_allclose(np.load(tmp_path / "x.npy"), study(draw, 200), rtol=1e-13)
 
 
-@pytest.mark.parametrize(
-    "estimator",
-    [
-        ej.OneStep(),
-        ej.TwoStep(ej.HAC("quadratic-spectral", bandwidth="andrews", prewhiten=True)),
-        ej.Iterated(ej.HAC()),
-        ej.CUE(ej.HAC(lags=2)),
-        ej.KLIC(smooth=1),
-        *map(ej.GEL, ["el", "etel", "hellinger"]),
-    ],
-    ids=["one-step", "two-step", "iterated", "cue", "klic", "el", "etel", "hellinger"],
-)
-def test_a_chunk_lowers_for_cuda_with_no_host_callback(estimator):
-    runner = Runner.of(lambda key: ej.fit(moments, jax.random.normal(key, (40,)), {"mean": 0.0}, estimator))
+def by(estimator):
+    return lambda x, key: ej.fit(
+        lambda p, row: moments(p, row["x"]), {"x": x, "group": np.arange(120) % 6}, {"mean": 0.0}, estimator
+    )
+
+
+def by_simulation(x, key):
+    return ej.simulated_distance(lambda p, row, e: p + e[0], jnp.mean, x, 0.0, shocks=(1,), seed=key)
+
+
+def by_simulated_residuals(x, key):
+    period = np.arange(120) % 6
+    panel = {"unit": np.arange(120) // 6, "t": period, "c": jnp.exp(x), "rf": 1 + np.sin(period) / 50}
+    return ej.simulated_residuals(panel, "c", "rf", unit="unit", time="t", seed=key)
+
+
+def by_sieve(x, key):
+    data, start = {"y": x, "w": np.linspace(0, 1, 120)}, {"f": ej.sieves.Power((0, 1), 1)}
+    return ej.sieves.minimum_distance(lambda p, row: row["y"] - p["f"](row["w"]), data, start, "w", basis=2)
+
+
+FITS = {
+    "one-step": by(ej.OneStep(ej.Cluster("group"))),
+    "two-step": by(ej.TwoStep(ej.HAC("quadratic-spectral", bandwidth="andrews", prewhiten=True))),
+    "iterated": by(ej.Iterated(ej.HAC())),
+    "cue": by(ej.CUE(ej.HAC(lags=2))),
+    "moving average": by(ej.CUE(ej.MovingAverage(1))),
+    "klic": by(ej.KLIC(smooth=1)),
+    **{kind: by(ej.GEL(kind)) for kind in ("el", "etel", "hellinger")},
+    "fixed-T": by(ej.FixedT("group")),
+    "simulated distance": by_simulation,
+    "simulated residuals": by_simulated_residuals,
+    "sieve": by_sieve,
+}
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_chunk_lowers_for_cuda_with_no_host_callback(name):
+    runner = Runner.of(lambda key: FITS[name](jax.random.normal(key, (120,)), key))
     chunk = jax.jit(lambda span: chunks._chunk(runner.traced, span, 512, 256))
     text = jax.export.export(chunk, platforms=["cuda"])(np.zeros(4, np.uint32)).mlir_module()
     for call in ("_callback", "lapack", "infeed", "outfeed", "stablehlo.send", "stablehlo.recv"):

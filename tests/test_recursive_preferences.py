@@ -61,6 +61,7 @@ def test_the_certainty_equivalent_is_smooth_through_a_unit_elasticity():
     np.testing.assert_allclose(both(1.0), [0.4 / 0.9, (exact(1.001) - exact(0.999)) / 0.002], rtol=1e-6)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_bellman_variant_recovers_the_preferences():
     medians = recovery.study(CASE, 50, seed=1).median()
     assert medians["beta"] == pytest.approx(0.99, abs=0.001)

@@ -144,6 +144,7 @@ def test_clr_is_moreiras_test_under_homoskedasticity():
     assert_allclose(test.pvalue, np.mean(ratio(rng.normal(size=(400_000, 4))) > ratio(s)), atol=3e-3)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_size_when_the_instruments_are_irrelevant():
     def experiment(key):
         draws = jax.random.normal(key, (1000, 6))
