@@ -52,6 +52,21 @@ def test_one_step_with_the_efficient_weight_has_the_chi_squared_law():
     assert_allclose(fit.overid.pvalue, scipy.stats.chi2.sf(fit.overid.stat, 3), rtol=1e-7)
 
 
+def test_a_curved_valley_is_followed():
+    # Gross instruments are nearly collinear, so the identity weight makes a very narrow valley.
+    frame = ej.with_lags(ej.datasets.us_monthly(), ["cg", "rf"]).assign(one=1.0)
+    x = frame[["cg", "rf", "one", "cg_lag1", "rf_lag1"]].dropna().to_numpy()
+
+    def euler(p, row):
+        return (p[0] * row[0] ** -p[1] * row[1] - 1) * row[2:]
+
+    peer = scipy.optimize.least_squares(
+        lambda p: 1e6 * euler(p, x.T).mean(axis=1), [1.0, 1.0], method="lm", xtol=1e-15, ftol=1e-15
+    )
+    for start in np.random.default_rng(0).uniform([0.9, 0], [1.05, 10], (20, 2)):
+        assert_allclose(ej.fit(euler, x, start, ej.OneStep(), max_steps=50).params, peer.x, rtol=1e-5)
+
+
 def test_one_step_solves_equations_without_noise():
     x = np.linspace(1, 2, 30)
     fit = ej.fit(lambda p, row: row[1] - row[0] ** p, np.c_[x, x**2.5], 1.0, ej.OneStep())

@@ -59,6 +59,7 @@ class _State(NamedTuple):
     x: Vector
     local: Local
     trial: Vector
+    aim: Vector  # the trial as it was proposed, before any return to the valley's floor
     radius: Scalar
     decrement: Scalar
     yardstick: Matrix
@@ -135,6 +136,21 @@ def _propose(x: Vector, local: Local, radius: Scalar, box: Box) -> tuple[Vector,
     return jnp.clip(jnp.where(decrement <= TOLERANCE, x + newton, trial), *box), decrement
 
 
+def _to_floor(x: Vector, local: Local, step: Vector, box: Box) -> tuple[Vector, Scalar]:
+    """The way down from `x`, where `step` has climbed the side of a curved valley, and the value there.
+
+    Marquardt's diagonal confines the move to the steep directions. The value is infinite unless the move is
+    short beside the step, for otherwise the step merely went too far.
+    """
+    scale = diagonal(local.metric)
+    held = held_by(box, x, -local.gradient) | (scale == 0)
+    gradient = jnp.where(held, 0.0, local.gradient)
+    move = -solve(restricted(local.metric * (1 + 1e-4 * np.eye(len(x))), held), gradient[:, None])[0][:, 0]
+    short = dot(scale, move**2) < dot(scale, step**2) / 16
+    floor = x + move if box is None else jnp.clip(x + move, *box)
+    return floor, jnp.where(short, local.value + dot(gradient, move) / 2, jnp.inf)
+
+
 def minimise(
     expand: Callable[[Vector, PyTree], Local],
     start: Vector,
@@ -149,11 +165,12 @@ def minimise(
         new = expand(state.trial, old.memory)
         arrival = new.value if new.arrival is None else new.arrival
         finite = jnp.isfinite(new.value + jnp.sum(new.gradient + new.hessian + new.metric))
-        step = state.trial - state.x
+        step = state.aim - state.x
         slope = dot(old.gradient, step)
         # Close to the solution, rounding in the value can hide a true decrease.
         noise = old.slack + jnp.where(state.decrement < 1e-4, 1e-5, 1e-14) * old.value
-        accept = finite & (new.fault == 0) & (first | (arrival <= old.value + 1e-4 * slope + noise))
+        usable = finite & (new.fault == 0)
+        accept = usable & (first | (arrival <= old.value + 1e-4 * slope + noise))
 
         length = _length(step, old.metric)
         reach = 2 * jnp.sqrt(2 * jnp.abs(new.value))
@@ -178,7 +195,18 @@ def minimise(
         small = 1e-4 * (jnp.abs(x) + jnp.abs(start)) + 1e-10 * jax.lax.rsqrt(diagonal(yardstick))
         settled = (decrement <= TOLERANCE) & jnp.all(jnp.abs(trial - x) <= small)
         done = lost | stalled | (code != 0) | settled | (steps >= max_steps)
-        return _State(x, local, trial, radius, decrement, yardstick, steps, code, settled, done)
+        moved = _State(x, local, trial, trial, radius, decrement, yardstick, steps, code, settled, done)
+        if len(start) < 2:
+            return moved
+        # Shrinking the step would crawl along a curved valley, so it is first given one second chance.
+        floor, promised = _to_floor(state.trial, new, step, box)
+        retry = usable & ~accept & ~changed & ~done & jnp.all(state.trial == state.aim)
+        retry &= promised <= old.value + slope / 4
+        return moved._replace(
+            trial=jnp.where(retry, floor, trial),
+            aim=jnp.where(retry, state.aim, trial),
+            radius=jnp.where(retry, state.radius, radius),
+        )
 
     # Tracing `expand` through jit lets the shape query and the loop share one trace.
     expand = jax.jit(expand, inline=True)
@@ -187,7 +215,7 @@ def minimise(
     blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)._replace(memory=memory)
     zero, count = jnp.zeros(()), jnp.zeros((), jnp.int32)
     no = jnp.zeros((), bool)
-    state = _State(start, blank, start, zero, zero, blank.metric, count - 1, count, no, no)
+    state = _State(start, blank, start, start, zero, zero, blank.metric, count - 1, count, no, no)
     state = jax.lax.while_loop(lambda s: ~s.done, advance, state)
 
     converged, escaping = state.settled, ~state.settled & (state.decrement <= TOLERANCE)
