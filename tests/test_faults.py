@@ -264,6 +264,14 @@ def test_a_runaway_is_pointed_out():
     assert abs(fit.params["gamma"]) > 100 and "Warning" in str(fit)
 
 
+def test_a_runaway_that_ends_at_a_singular_covariance_does_not_blame_the_instruments():
+    with pytest.raises(
+        ej.EstimationError, match=r"went to .*At the start they were not\. Set bounds"
+    ) as caught:
+        ej.fit(crra, quarterly(), {"beta": 0.908, "gamma": 0.595}, ej.CUE())
+    assert abs(caught.value.fit.last_params["gamma"]) > 500
+
+
 def test_nearly_as_many_moments_as_observations_or_clusters():
     data = poisson_sample(0)
     with pytest.warns(ej.EstimationWarning, match="4 moments for only 6 clusters"):

@@ -36,8 +36,27 @@ class EstimationWarning(UserWarning):
 def explain(fit: Fit) -> str:
     """The failure, its cause as far as it can be found, and the remedy."""
     status = Status(int(fit._code))
-    cause = "" if fit._workings is None else _cause(fit, status)
-    return " ".join(filter(None, [f"{fit._about.estimator} failed: {status}.", cause, status.advice]))
+    cause, advice = "" if fit._workings is None else _cause(fit, status), status.advice
+    if status in (Status.NOT_CONVERGED, Status.SINGULAR_COVARIANCE) and _became_dependent(fit):
+        where = _point(fit.names, np.asarray(fit._last))
+        cause = (
+            f"The search went to {where}, where the moments are all but linearly dependent, as when a few "
+            "observations dominate them. At the start they were not."
+        )
+        advice = _LOOK
+    return " ".join(filter(None, [f"{fit._about.estimator} failed: {status}.", cause, advice]))
+
+
+def _became_dependent(fit: Fit) -> bool:
+    """Whether it is the search's end, and not the choice of moments, that makes their covariance singular."""
+    if fit._workings is None or min(fit.nobs, len(fit.moment_names)) < 2:
+        return False
+    with np.errstate(all="ignore"):
+        start, end = (
+            spectrum(np.cov(moments_at(fit, point).T))[0][0]
+            for point in (fit._workings.problem.sample.base, fit._last)
+        )
+    return bool(max(end, 1e-15) < min(1e-11, start / 1e3))
 
 
 def _cause(fit: Fit, status: Status) -> str:
