@@ -21,6 +21,21 @@ gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture
+def compilations():
+    import jax
+
+    seen = []
+
+    def listen(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
 def optimised():
     """For a test that spends longer running its code than compiling it."""
     import jax

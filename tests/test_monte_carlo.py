@@ -202,19 +202,6 @@ def test_a_chunk_lowers_for_cuda_with_no_host_callback(name):
         assert not [line for line in text.splitlines() if call in line and not line.startswith("#loc")]
 
 
-@pytest.fixture
-def compilations():
-    seen = []
-
-    def listen(event, *_, **__):
-        if event.endswith("backend_compile_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def autoregression(key, rho, length):
     if not abs(rho) < 1:
         raise ValueError("rho must be inside the unit circle")

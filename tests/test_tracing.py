@@ -17,19 +17,6 @@ import eulerjax as ej
 SCALE = 1.0
 
 
-@pytest.fixture
-def compilations():
-    seen = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 @pytest.mark.parametrize("make", [ej.Iterated, ej.KLIC, lambda: ej.CUE(ej.HAC(lags=2))])
 def test_a_second_fit_traces_and_compiles_nothing(make, compilations):
     calls = []
@@ -48,6 +35,16 @@ def test_a_second_fit_traces_and_compiles_nothing(make, compilations):
     compilations.clear()
     run(1, 3, "1970Q1")
     assert len(calls) == 1 and not compilations
+
+
+def test_a_second_simulated_fit_compiles_nothing(compilations):
+    for seed in range(2):
+        compilations.clear()
+        x = np.random.default_rng(seed).normal(seed, size=400)
+        fit = ej.simulated_distance(lambda p, row, e: p + e[0], jnp.mean, x, 0.0, shocks=(1,), seed=seed)
+        assert abs(fit.params - x.mean()) < 4 / 4000**0.5
+        assert_allclose(fit.se, x.std() * (1.1 / 400) ** 0.5, rtol=0.1)
+    assert not compilations
 
 
 def test_a_new_lambda_compiles_nothing(compilations):

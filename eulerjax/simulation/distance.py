@@ -1,9 +1,9 @@
 """Simulated minimum distance for any simulator."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ from eulerjax.fitting.fit import finish
 from eulerjax.fitting.parameters import Parameters, in_order
 from eulerjax.fitting.result import Fit
 from eulerjax.numerics.arrays import require_float64, whole_number
+from eulerjax.numerics.tracing import Traced, trace
 from eulerjax.simulation.matching import as_key, conventions, match, require_resamples, resampled_covariance
 
 
@@ -67,30 +68,41 @@ def simulated_distance(
     names = _names(jax.eval_shape(lambda d: in_order(statistics(d)), units))
     require_resamples(resamples, len(names))
 
-    def vector(sample: PyTree) -> Float[Array, " m"]:
-        parts = jax.tree.leaves(in_order(statistics(sample)))
-        return jnp.concatenate([jnp.ravel(part) for part in parts]).astype(float)
-
-    @eqx.filter_jit
-    def prepare(units: PyTree, key: PRNGKeyArray) -> tuple[Array, Array, PyTree]:
-        shock_key, resample_key = jax.random.split(key)
-        variance = resampled_covariance(vector, units, resample_key, resamples) * (1 + 1 / simulations)
-        return (
-            vector(units),
-            variance,
-            jax.vmap(jax.vmap(draw))(jax.random.split(shock_key, (simulations, count))),
-        )
-
-    observed, variance, draws = prepare(units, as_key(seed))
+    shock_key, resample_key = jax.random.split(as_key(seed))
+    draws = jax.vmap(jax.vmap(draw))(jax.random.split(shock_key, (simulations, count)))
+    leaves, structure = jax.tree.flatten((units, resample_key))
+    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+    observed, variance = _run(trace(statistics, _observe, (structure, resamples), shapes)[0], leaves)
+    variance *= 1 + 1 / simulations
 
     def predict(params: PyTree) -> Float[Array, " m"]:
         rows = jax.vmap(lambda row, shock: _in_place_of(row, simulate(params, row, shock)))
-        return jax.vmap(lambda shock: vector(rows(units, shock)))(draws).mean(axis=0)
+        return jax.vmap(lambda shock: _vector(statistics, rows(units, shock)))(draws).mean(axis=0)
 
     title = "Simulated minimum distance"
     estimator = SimulatedDistance(observed, variance, title, conventions(simulations, resamples))
     options = {"bounds": bounds, "fixed": fixed, "max_steps": max_steps, "optimizer": optimizer}
     return finish(match(predict, estimator, start, names, count, "", **options), throw)
+
+
+def _vector(statistics: Callable[[Any], Any], sample: PyTree) -> Float[Array, " m"]:
+    parts = jax.tree.leaves(in_order(statistics(sample)))
+    return jnp.concatenate([jnp.ravel(part) for part in parts]).astype(float)
+
+
+def _observe(
+    statistics: Callable[[Any], Any], setting: tuple[Any, int], *leaves: Array
+) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+    """The data's statistics, and their covariance."""
+    structure, resamples = setting
+    units, key = jax.tree.unflatten(structure, leaves)
+    vector = functools.partial(_vector, statistics)
+    return vector(units), resampled_covariance(vector, units, key, resamples)
+
+
+@jax.jit
+def _run(traced: Traced, leaves: list[Array]) -> list[Array]:
+    return traced(*leaves)
 
 
 def _sampler(shocks: Any) -> Callable[[PRNGKeyArray], PyTree]:
