@@ -11,12 +11,13 @@ import jax
 
 from eulerjax.replications import PAPERS
 from eulerjax.report import files
+from eulerjax.report.cells import Report
 from eulerjax.report.console import to_text
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. A finished run returns 0 whatever its verdicts, and bad arguments exit with 2."""
-    parser = argparse.ArgumentParser(prog="eulerjax", description="GMM, CUE and KLIC estimation in JAX.")
+    parser = argparse.ArgumentParser(prog="eulerjax", description="Moment-condition models in JAX.")
     replicate = parser.add_subparsers(dest="command", required=True).add_parser(
         "replicate",
         help="reproduce a paper's tables and figures",
@@ -41,9 +42,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         replicate.error(f"argument --out: cannot write to the directory {out}: {error.strerror or error}")
 
     _cache_compilations()
+    reports: list[Report] = []
     try:
-        names = PAPERS if args.paper == "all" else [args.paper]
-        reports = [PAPERS[name](args.reps, args.seed) for name in names]
+        for name in PAPERS if args.paper == "all" else [args.paper]:
+            if reports:
+                jax.clear_caches()  # Each paper's compiled code takes about a gigabyte.
+            reports.append(PAPERS[name](args.reps, args.seed))
     except KeyboardInterrupt:
         print("Interrupted; nothing was written.", file=sys.stderr)
         return 130
