@@ -67,6 +67,21 @@ def test_a_curved_valley_is_followed():
         assert_allclose(ej.fit(euler, x, start, ej.OneStep(), max_steps=50).params, peer.x, rtol=1e-5)
 
 
+def test_a_search_leaves_a_bound_on_which_another_parameter_drops_out():
+    # At gamma = 0 the habit has no effect, and its derivative is rounding.
+    data = ej.with_lags(ej.datasets.us_quarterly(), ["cg", "rf"], lags=2, leads=1)
+    model = ej.models.TimeNonseparable("cg", "rf", ["cg_lag1", "rf_lag1", "cg_lag2", "rf_lag2"])
+    start, bounds = {"beta": 1.0, "gamma": 0.5, "theta": 0.3}, {"gamma": (0, 20), "theta": (-0.9, 0.9)}
+    assert (
+        ej.fit(model, data, start, ej.OneStep(), bounds=bounds, max_steps=1, throw=False).last_params["gamma"]
+        == 0
+    )
+    inside = ej.fit(model, data, start | {"theta": -0.3}, ej.OneStep(), bounds=bounds)
+    assert_allclose(
+        ej.fit(model, data, start, ej.OneStep(), bounds=bounds).estimate, inside.estimate, rtol=1e-6
+    )
+
+
 def test_one_step_solves_equations_without_noise():
     x = np.linspace(1, 2, 30)
     fit = ej.fit(lambda p, row: row[1] - row[0] ** p, np.c_[x, x**2.5], 1.0, ej.OneStep())

@@ -113,9 +113,19 @@ def _steps(local: Local, held: Bool[Array, " k"], radius: Scalar) -> tuple[Vecto
     return jnp.where(positive[0], steps[0], jnp.nan), step
 
 
-def _propose(x: Vector, local: Local, radius: Scalar, box: Box) -> tuple[Vector, Scalar]:
+def _silenced(x: Vector, metric: Matrix, yardstick: Matrix, box: Box) -> Bool[Array, " k"]:
+    """The coordinates whose derivatives are mere rounding on this bound, as a habit's are at γ = 0."""
+    if box is None:
+        return jnp.zeros(x.shape, bool)
+    size = diagonal(metric)
+    return jnp.any((x <= box[0]) | (x >= box[1])) & (size > 0) & (size < 1e-20 * diagonal(yardstick))
+
+
+def _propose(x: Vector, local: Local, radius: Scalar, yardstick: Matrix, box: Box) -> tuple[Vector, Scalar]:
     """The next point to try, and the squared Newton decrement at `x`."""
-    held = held_by(box, x, -local.gradient) | (diagonal(local.metric) == 0)
+    pinned = held_by(box, x, -local.gradient)
+    silent = _silenced(x, local.metric, yardstick, box) & ~pinned
+    held = pinned | silent | (diagonal(local.metric) == 0)
     newton, step = _steps(local, held, radius)
     precision, exchange = local.metric, jnp.ones(())
     if local.precision is not None:
@@ -127,6 +137,8 @@ def _propose(x: Vector, local: Local, radius: Scalar, box: Box) -> tuple[Vector,
     if box is None:
         return x + jnp.where(decrement <= TOLERANCE, newton, step), decrement
 
+    # A silent coordinate sits out the step, but then nothing certifies it.
+    decrement = jnp.where(silent.any(), jnp.inf, decrement)
     _, step = _steps(local, held | held_by(box, x, step), radius)
     step = jnp.where(held_by(box, x, step), 0.0, step)
     wall = jnp.where(step > 0, box[1], box[0])
@@ -183,14 +195,14 @@ def minimise(
         x, local = jax.tree.map(
             lambda a, b: jnp.where(accept | first, a, b), (state.trial, kept), (state.x, old)
         )
-        trial, decrement = _propose(x, local, radius, box)
+        yardstick = jnp.where(first, new.metric / (1 + 2 * jnp.abs(new.value)), state.yardstick)
+        trial, decrement = _propose(x, local, radius, yardstick, box)
         lost = first & ~accept
         decrement = jnp.where(lost, jnp.nan, decrement)
         precision = local.metric if local.precision is None else local.precision
         stalled = ~(_length(trial - x, precision) > 1e-11) & ~(accept & (decrement < jnp.inf))
         code = jnp.where(lost, new.fault, local.halt).astype(jnp.int32)
         steps = state.steps + 1
-        yardstick = jnp.where(first, new.metric / (1 + 2 * jnp.abs(new.value)), state.yardstick)
         # On the way to a minimum at infinity the decrement vanishes too, but the steps do not.
         small = 1e-4 * (jnp.abs(x) + jnp.abs(start)) + 1e-10 * jax.lax.rsqrt(diagonal(yardstick))
         settled = (decrement <= TOLERANCE) & jnp.all(jnp.abs(trial - x) <= small)
