@@ -264,12 +264,21 @@ def test_a_runaway_is_pointed_out():
     assert abs(fit.params["gamma"]) > 100 and "Warning" in str(fit)
 
 
-def test_a_runaway_that_ends_at_a_singular_covariance_does_not_blame_the_instruments():
-    with pytest.raises(
-        ej.EstimationError, match=r"went to .*At the start they were not\. Set bounds"
-    ) as caught:
-        ej.fit(crra, quarterly(), {"beta": 0.908, "gamma": 0.595}, ej.CUE())
-    assert abs(caught.value.fit.last_params["gamma"]) > 500
+def test_a_covariance_made_singular_by_a_few_rows_is_not_blamed_on_the_instruments():
+    status, message = failure(crra, quarterly(), {"beta": 0.908, "gamma": 0.595}, ej.CUE())[:2]
+    assert "a few observations dominate" in message and "Drop" not in message
+    data = lognormal_sample(0)
+    data[7, 0] = -12
+    status, message = failure(lognormal, data, np.array([3.0]), ej.KLIC())[:2]
+    assert status == ej.Status.SINGULAR_COVARIANCE and "a few observations dominate" in message
+
+
+def test_more_steps_are_advised_only_when_they_ran_out():
+    def kinked(p, row):
+        return row + 1 + jnp.abs(p - 0.3)
+
+    assert "Raise max_steps" in failure(kinked, lognormal_sample(0), 2.0, ej.OneStep(), max_steps=2)[1]
+    assert "No step from there" in failure(kinked, lognormal_sample(0), 2.0, ej.OneStep())[1]
 
 
 def test_nearly_as_many_moments_as_observations_or_clusters():

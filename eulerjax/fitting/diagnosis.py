@@ -36,27 +36,35 @@ class EstimationWarning(UserWarning):
 def explain(fit: Fit) -> str:
     """The failure, its cause as far as it can be found, and the remedy."""
     status = Status(int(fit._code))
-    cause, advice = "" if fit._workings is None else _cause(fit, status), status.advice
-    if status in (Status.NOT_CONVERGED, Status.SINGULAR_COVARIANCE) and _became_dependent(fit):
-        where = _point(fit.names, np.asarray(fit._last))
-        cause = (
-            f"The search went to {where}, where the moments are all but linearly dependent, as when a few "
-            "observations dominate them. At the start they were not."
-        )
-        advice = _LOOK
+    cause, advice = ("", status.advice) if fit._workings is None else _diagnose(fit, status)
     return " ".join(filter(None, [f"{fit._about.estimator} failed: {status}.", cause, advice]))
 
 
-def _became_dependent(fit: Fit) -> bool:
-    """Whether it is the search's end, and not the choice of moments, that makes their covariance singular."""
-    if fit._workings is None or min(fit.nobs, len(fit.moment_names)) < 2:
-        return False
-    with np.errstate(all="ignore"):
-        start, end = (
-            spectrum(np.cov(moments_at(fit, point).T))[0][0]
-            for point in (fit._workings.problem.sample.base, fit._last)
+def _diagnose(fit: Fit, status: Status) -> tuple[str, str]:
+    """The cause and the remedy. A status's own advice does not suit all of its causes."""
+    assert fit._workings is not None
+    problem = fit._workings.problem
+    if status in (Status.NOT_CONVERGED, Status.SINGULAR_COVARIANCE) and _dominated(_moments(fit)):
+        return (
+            f"At {_point(fit.names, np.asarray(fit._last))}, a few observations dominate the moments, which "
+            "makes their covariance all but singular.",
+            f"Look for outliers, or start elsewhere. {_LOOK}",
         )
-    return bool(max(end, 1e-15) < min(1e-11, start / 1e3))
+    if status == Status.NOT_CONVERGED and problem.optimizer is None and fit.steps < problem.max_steps:
+        return f"{_cause(fit, status)} No step from there improves the criterion.", (
+            "Start elsewhere, or set bounds that keep the moments defined. They must also be smooth in the "
+            "parameters."
+        )
+    return _cause(fit, status), status.advice
+
+
+def _dominated(f: Float[np.ndarray, "n m"]) -> bool:
+    """Whether the moments look dependent only until their rows are scaled to one length."""
+    with np.errstate(all="ignore"):
+        even = f / np.median(np.abs(f), axis=0)
+        even = np.nan_to_num(even / np.linalg.norm(even, axis=1, keepdims=True))
+        raw, scaled = (spectrum(x.T @ x)[0][0] for x in (f, even))
+    return bool(max(raw, 1e-15) < min(1e-11, scaled / 1e3))
 
 
 def _cause(fit: Fit, status: Status) -> str:
@@ -119,7 +127,7 @@ def _singular(s: Float[np.ndarray, "m m"], means: Float[np.ndarray, " m"], names
         return (
             "the covariance is not positive definite, which the truncated and Tukey-Hanning kernels, "
             "two-way clustering and negative probabilities allow. Use the Bartlett, Parzen or "
-            "quadratic-spectral kernel, or cluster one way."
+            "quadratic-spectral kernel, cluster one way, or give GEL an index of at most 0."
         )
     return f"{_listed(names, involved)} are linearly dependent."
 
