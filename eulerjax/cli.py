@@ -14,6 +14,8 @@ from eulerjax.report import files
 from eulerjax.report.cells import Report
 from eulerjax.report.console import to_text
 
+_CACHE_BYTES = 2**29
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. A finished run returns 0 whatever its verdicts, and bad arguments exit with 2."""
@@ -82,7 +84,9 @@ def _cache_compilations() -> None:
     directory: str | None = chosen
     try:
         if chosen is None:
-            directory = str(_user_cache() / "eulerjax" / "jax")
+            directory = str(_user_cache() / "eulerjax" / "compiled")
+            # With a limit JAX also locks the folder, so two runs can share it.
+            jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
         # An empty setting turns the cache off, and a URL is for JAX to open.
         if directory and "://" not in directory:
             # JAX runs what it finds here, so others must not be able to write to it.

@@ -1,7 +1,11 @@
+import contextlib
 import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
+
+# Before NumPy loads: the workers have a core each, and BLAS's threads would only wait for one another.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import matplotlib
 import pytest
@@ -20,15 +24,30 @@ if "XLA_FLAGS" not in os.environ:
 gc.set_threshold(50_000, 20, 100)
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--both-routes", action="store_true", help="make every eager solve both ways, and compare"
+    )
+
+
+@pytest.fixture(autouse=True)
+def compare_routes(request):
+    from routes import both_routes
+
+    wanted = request.config.getoption("--both-routes") and "compilations" not in request.fixturenames
+    with both_routes() if wanted else contextlib.nullcontext():
+        yield
+
+
 @pytest.fixture
 def compilations():
     import jax
 
     seen = []
 
-    def listen(event, *_, **__):
+    def listen(event, *_, fun_name=None, **__):
         if event.endswith("backend_compile_duration"):
-            seen.append(event)
+            seen.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import eulerjax as ej
 
 ESTIMATORS = {
-    "one-step": lambda t: ej.OneStep(weight=jnp.diag(jnp.array([1.0, 2.0, 3.0, 4.0]) + t)),
+    "one-step": lambda t: ej.OneStep(weight=np.eye(4) * (np.arange(1.0, 5.0) + t)),
     "two-step": lambda t: ej.TwoStep(ej.HAC(bandwidth=2.5 + t)),
     "iterated": lambda t: ej.Iterated(ej.Cluster("id")),
     "cue": lambda t: ej.CUE(),
@@ -29,18 +29,19 @@ def test_first_and_second_derivatives(name):
         """t[0] moves the data, and t[1] a closed-over constant and the estimator's own setting."""
 
         def moments(p, row):
-            return poisson(p, row) * jnp.exp(t[1] * row["x"])
+            return poisson(p, row) * jnp.exp(t[1:] * row["x"])
 
         fit = ej.fit(moments, data | {"y": data["y"] + t[0] * direction}, np.zeros(2), ESTIMATORS[name](t[1]))
         return fit.params[1] + fit.params[0] / 2 + 3 * fit.se[1] + fit.overid.stat / 10
 
     t, h = np.array([0.05, 0.1]), 1e-4
     bend, slope = jax.jit(jax.jacfwd(lambda t: (jax.grad(outputs)(t),) * 2, has_aux=True))(t)
-    value = jax.jit(outputs)
     for i, e in enumerate(h * np.eye(2)):
-        assert_allclose(slope[i], (value(t + e) - value(t - e)) / (2 * h), rtol=1e-5)
+        assert_allclose(slope[i], (outputs(t + e) - outputs(t - e)) / (2 * h), rtol=1e-5)
         for j, d in enumerate(h * np.eye(2)):
-            second = (value(t + e + d) - value(t + e - d) - value(t - e + d) + value(t - e - d)) / (4 * h * h)
+            second = (outputs(t + e + d) - outputs(t + e - d) - outputs(t - e + d) + outputs(t - e - d)) / (
+                4 * h * h
+            )
             assert_allclose(bend[i, j], second, rtol=1e-3, atol=1e-4)
 
 

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 import eulerjax as ej
 from eulerjax.economies import HouseholdPanel
-from eulerjax.fitting import summary
 from eulerjax.inference import panel_summary
 
 ECONOMY, START, BOUNDS, T = HouseholdPanel(), {"gamma": 1.0}, {"gamma": (0.05, 3.0)}, 6
@@ -175,7 +174,8 @@ def test_printing_survives_a_failed_or_costly_search(monkeypatch):
     estimate = f"{float(ours.estimate[0]):#.6g}"
     monkeypatch.setattr(panel_summary, "_ANY_SCAN", 10)
     assert "confidence_set(" in repr(ours) and estimate in repr(ours)
-    monkeypatch.setattr(summary, "_set_finders", [lambda fit: 1 / 0])
+    monkeypatch.undo()
+    monkeypatch.setattr(panel_summary, "confidence_set", lambda *_, **__: 1 / 0)
     assert "could not be found. ZeroDivisionError" in repr(ours) and estimate in repr(ours)
 
 

@@ -142,6 +142,8 @@ def test_operations_that_cannot_join_a_kernel_and_loops_that_never_run():
     ],
 )
 def test_fits_are_the_same_without_fusing(estimator, length, monkeypatch):
+    monkeypatch.setenv("EULERJAX_ROUTE", "compiled")
+
     def run():
         fit = ej.fit(poisson, poisson_sample(0, length), np.zeros(2), estimator)
         return [*fit.params, *fit.se, *(test.stat for test in fit.tests.values())]
@@ -157,7 +159,7 @@ def test_a_refusal_by_the_compiler_falls_back(monkeypatch):
 
     monkeypatch.setattr(fusion, "read", refuse)
     monkeypatch.delenv("EULERJAX_FUSE", raising=False)
-    assert fusion.fused_jit(lambda x: x + 1)(np.ones(())) == 2
+    assert fusion.Fused(lambda x: x + 1)(np.ones(())) == 2
 
 
 def test_printing_from_the_moment_function_still_prints(capfd):

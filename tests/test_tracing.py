@@ -17,9 +17,11 @@ import eulerjax as ej
 SCALE = 1.0
 
 
+@pytest.mark.parametrize("name", ["host", "compiled"])
 @pytest.mark.parametrize("make", [ej.Iterated, ej.KLIC, lambda: ej.CUE(ej.HAC(lags=2))])
-def test_a_second_fit_traces_and_compiles_nothing(make, compilations):
+def test_a_second_fit_traces_one_row_and_compiles_nothing(make, name, compilations, monkeypatch):
     calls = []
+    monkeypatch.setenv("EULERJAX_ROUTE", name)
 
     def moments(p, row):
         calls.append(1)
@@ -31,10 +33,10 @@ def test_a_second_fit_traces_and_compiles_nothing(make, compilations):
         return str(fit), fit.params, fit.se, fit.overid.pvalue, fit.to_frame()
 
     run(0, 3.0, "1960Q1")
-    assert len(calls) == 1 and compilations
+    assert len(calls) == 1
     compilations.clear()
     run(1, 3, "1970Q1")
-    assert len(calls) == 1 and not compilations
+    assert len(calls) == 2 and not compilations
 
 
 def test_a_second_simulated_fit_compiles_nothing(compilations):
@@ -72,6 +74,34 @@ def test_a_changed_global_closure_or_array_is_seen(monkeypatch):
     expected = x - x.mean()
     x[:] = 0
     assert_allclose(before.moments()[:, 0], expected, atol=1e-12)
+
+
+def test_a_change_outside_python_is_seen(monkeypatch, tmp_path):
+    x, file = lognormal_sample(0, 57)[:, 0], tmp_path / "scale"
+    functions = [
+        lambda p, row: row - p * float(os.environ["K"]),
+        lambda p, row: row - p * float(file.read_text()),
+    ]
+
+    def experiment(key):
+        return jax.random.normal(key) * 0 + float(os.environ["K"])
+
+    for k in (1, 2):
+        monkeypatch.setenv("K", str(k))
+        file.write_text(str(k))
+        assert_allclose([ej.fit(f, x, 0.0).params for f in functions], x.mean() / k)
+        assert_allclose(ej.monte_carlo(experiment, 2, progress=False).results, k)
+
+
+def test_a_custom_derivative_is_known_by_what_it_computes(compilations):
+    x, counts = lognormal_sample(0, 57)[:, 0], []
+    for slope in (1.0, 1.0, 1.25):
+        same = jax.custom_jvp(lambda p: p)
+        same.defjvps(lambda tangent, *_, slope=slope: slope * tangent)
+        fit = ej.fit(lambda p, row, same=same: row - same(p), x, 0.0)
+        assert_allclose(fit.se, x.std() / np.sqrt(57) / slope)
+        counts.append(len(compilations))
+    assert counts[0] == counts[1] < counts[2]
 
 
 class Helper:
@@ -144,9 +174,11 @@ def test_the_summary_and_its_html():
 def test_the_import_is_light(setting, enabled):
     code = (
         "import sys, jax, eulerjax\n"
+        "eulerjax.fit, eulerjax.Iterated, eulerjax.restriction_test, eulerjax.with_lags\n"
         "print(jax.config.jax_enable_x64, jax.config.jax_compilation_cache_dir,"
         " jax._src.xla_bridge.backends_are_initialized(),"
-        " [m for m in ('pandas', 'matplotlib', 'dask', 'optax') if m in sys.modules])"
+        " [m for m in ('pandas', 'matplotlib', 'dask', 'optax',"
+        " 'equinox', 'scipy.special') if m in sys.modules])"
     )
     env = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | setting
     output = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True, check=True)

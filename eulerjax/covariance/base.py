@@ -1,25 +1,31 @@
 """What every estimator of S provides."""
 
-import abc
-import copy
-from collections.abc import Hashable
-from typing import Any, Self
+from __future__ import annotations
 
-import equinox as eqx
-import jax.numpy as jnp
+import abc
+import functools
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from eulerjax.numerics.arrays import floats, is_traced, require_float64
+from eulerjax.numerics.backend import (
+    xp,
+)
+from eulerjax.numerics.records import Editable, static
+from eulerjax.numerics.routes import Costs, Routed, is_portable
 from eulerjax.numerics.sums import combine, cross, mean, total
 
 Groups = tuple[Int[Array, " n"], ...]
 
 
-class Covariance(eqx.Module):
+class Covariance(Editable):
     """S = u K u' / n, where u holds the moments, centred or not, and K weights pairs of observations."""
 
-    center: eqx.AbstractVar[bool]
+    if TYPE_CHECKING:  # a field of each subclass, which chooses its place and its default
+        center: bool = static(kw_only=True)
 
     def __check_init__(self) -> None:
         if not isinstance(self.center, bool | np.bool_):
@@ -66,10 +72,7 @@ class Covariance(eqx.Module):
 
     def form(self, f: Float[Array, "m n"], groups: Groups, a: Float[Array, " m"]) -> Float[Array, ""]:
         """a' S a."""
-        if not self.is_quadratic:
-            return a @ self.matrix(f, groups) @ a
-        v = self.deviations(combine(a, f))
-        return mean(v * self.spread(v, groups))
+        return a @ self.matrix(f, groups) @ a
 
     def between(
         self, f: Float[Array, "m n"], x: Float[Array, "p m n"], groups: Groups
@@ -84,17 +87,11 @@ class Covariance(eqx.Module):
         if mass is None:
             return self.matrix(f, groups)
         u = f - mean(f * mass)[:, None] if self.center else f
-        return self.replace(center=False).matrix(u * jnp.sqrt(mass), groups)
+        return self.replace(center=False).matrix(u * xp.sqrt(mass), groups)
 
     def details(self, f: Float[Array, "m n"]) -> dict[str, Float[Array, ""]]:
         """Choices made from the data, such as a bandwidth."""
         return {}
-
-    def replace(self, **changes: Any) -> Self:
-        other = copy.copy(self)
-        for name, value in changes.items():
-            object.__setattr__(other, name, value)
-        return other
 
     def _centring(self) -> str:
         return "centred" if self.center else "not centred"
@@ -107,7 +104,7 @@ class Covariance(eqx.Module):
                 f"{type(self).__name__} takes the moments and {len(self.group_columns)} array(s) of "
                 f"cluster labels, one label per row; it got {len(groups)}."
             )
-        return _matrix(self, f, tuple(_codes(labels, f.shape[1]) for labels in groups))
+        return apply_now(self, "matrix", f, tuple(_codes(labels, f.shape[1]) for labels in groups))
 
 
 def as_moment_matrix(moments: Float[Any, "n m"]) -> Float[Array, "m n"]:
@@ -129,7 +126,7 @@ def _codes(labels: Any, n: int) -> Int[Array, " n"]:
     if np.shape(labels) != (n,):
         raise ValueError(f"The cluster labels have shape {np.shape(labels)}; they need ({n},).")
     if is_traced(labels):
-        return jnp.unique(labels, return_inverse=True, size=n)[1]
+        return xp.unique(labels, return_inverse=True, size=n)[1]
     values = np.asarray(labels)
     missing = [i for i, v in enumerate(values.tolist()) if v is None or v != v]
     if missing:
@@ -137,6 +134,11 @@ def _codes(labels: Any, n: int) -> Int[Array, " n"]:
     return np.unique(values, return_inverse=True)[1]  # type: ignore[return-value]
 
 
-@eqx.filter_jit
-def _matrix(covariance: Covariance, f: Float[Array, "m n"], groups: Groups) -> Float[Array, "m m"]:
-    return covariance.matrix(f, groups)
+def _costs(covariance: Covariance, _: str, f: Float[Array, "m n"], *__: Any) -> Costs | None:
+    return Costs(1e-8 * f.size, 1.0) if is_portable(covariance) else None
+
+
+@functools.partial(Routed, costs=_costs)
+def apply_now(covariance: Covariance, method: str, *args: Any) -> Any:
+    """A method's result for a user's own matrix of moments."""
+    return getattr(covariance, method)(*args)

@@ -1,14 +1,19 @@
 """The covariance of moments that are correlated within groups."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from eulerjax.covariance.base import Covariance, Groups
 from eulerjax.numerics.arrays import is_traced
+from eulerjax.numerics.backend import (
+    group_sums,
+    xp,
+)
+from eulerjax.numerics.records import static
 
 
 class Cluster(Covariance):
@@ -23,8 +28,8 @@ class Cluster(Covariance):
         center: Subtract each moment's mean over all rows first.
     """
 
-    column: Hashable = eqx.field(static=True)
-    center: bool = eqx.field(static=True)
+    column: Hashable = static()
+    center: bool = static()
 
     def __init__(self, column: Hashable | Sequence[Hashable], center: bool = True) -> None:
         names = tuple(column) if isinstance(column, list | tuple) else (column,)
@@ -64,10 +69,10 @@ def with_intersection(groups: Groups) -> Groups:
     n = len(groups[0])
     pairs = groups[0].astype(np.int64) * n + groups[1]
     if is_traced(pairs):
-        return (*groups, jnp.unique(pairs, return_inverse=True, size=n)[1].astype(np.int32))
+        return (*groups, xp.unique(pairs, return_inverse=True, size=n)[1].astype(np.int32))
     return (*groups, np.unique(pairs, return_inverse=True)[1].astype(np.int32))  # type: ignore[return-value]
 
 
 def _cluster_totals(x: Float[Array, "... n"], codes: Int[Array, " n"]) -> Float[Array, "... n"]:
     # Room for n clusters keeps the shapes free of the data.
-    return jnp.zeros_like(x).at[..., codes].add(x)[..., codes]
+    return group_sums(x, codes, len(codes))[..., codes]

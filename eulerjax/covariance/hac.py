@@ -1,20 +1,25 @@
 """The covariance of serially correlated moments."""
 
+from __future__ import annotations
+
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from eulerjax.covariance.base import Covariance, Groups, as_moment_matrix
-from eulerjax.covariance.kernels import KERNELS, andrews, newey_west
+from eulerjax.covariance.base import Covariance, Groups, apply_now, as_moment_matrix
+from eulerjax.covariance.kernels import KERNELS, Kernel, andrews, newey_west
 from eulerjax.numerics.arrays import is_traced, whole_number
+from eulerjax.numerics.backend import (
+    xp,
+)
 from eulerjax.numerics.filters import symmetric_filter
 from eulerjax.numerics.linalg import inverse, solve_general
+from eulerjax.numerics.records import static
 from eulerjax.numerics.sums import cross
 
 _RULES = {"andrews": "Andrews (1991)", "newey-west": "Newey-West (1994)"}
@@ -32,12 +37,12 @@ class HAC(Covariance):
         center: Subtract each moment's mean first.
     """
 
-    kernel: str = eqx.field(static=True)
+    kernel: str = static()
     # A number or a rule is static; a traced bandwidth has to be a leaf.
-    setting: float | str | None = eqx.field(static=True)
+    setting: float | str | None = static()
     traced: Float[Array, ""] | None
-    prewhiten: bool = eqx.field(static=True)
-    center: bool = eqx.field(static=True)
+    prewhiten: bool = static()
+    center: bool = static()
 
     def __init__(
         self,
@@ -82,11 +87,10 @@ class HAC(Covariance):
     def spread(self, x: Float[Array, "... n"], groups: Groups) -> Float[Array, "... n"]:
         kernel, lags = KERNELS[self.kernel], x.shape[-1] - 1
         if isinstance(self.setting, float):
-            lags = min(lags, math.ceil(self.setting) - 1) if kernel.compact else lags
-            return symmetric_filter(x, kernel.weight(np.arange(1, lags + 1) / self.setting))  # type: ignore[arg-type]
+            return symmetric_filter(x, _weights(kernel, self.setting, lags))  # type: ignore[arg-type]
         assert self.traced is not None
         # A rule can give zero. The last term keeps a NaN bandwidth from passing as no lags.
-        ratio = jnp.arange(1, lags + 1) / jnp.maximum(self.traced, 1e-8)
+        ratio = xp.arange(1, lags + 1) / xp.maximum(self.traced, 1e-8)
         return symmetric_filter(x, kernel.weight(ratio) + 0 * self.traced)
 
     def resolved(self, u: Float[Array, "m n"], nobs: int) -> "HAC":
@@ -112,7 +116,7 @@ class HAC(Covariance):
             return x[..., 1:] - slope @ x[..., :-1]
 
         # (I - A)⁻¹ = gram (gram - A gram)⁻¹, which puts the solve in symmetric units.
-        return whiten, jax.vmap(solve_general, (None, 0))((gram - lagged).T, gram)
+        return whiten, solve_general((gram - lagged).T, gram.T).T
 
     def matrix(self, f: Float[Array, "m n"], groups: Groups) -> Float[Array, "m m"]:
         whiten, colour = self._filter(f)
@@ -126,20 +130,26 @@ class HAC(Covariance):
     ) -> Float[Array, "p m p m"]:
         whiten, colour = self._filter(f)
         v = whiten(x) if colour is None else colour @ whiten(x)
-        return jnp.tensordot(v, self.resolved(whiten(f), f.shape[1]).spread(v, groups), (2, 2)) / f.shape[1]
+        return xp.tensordot(v, self.resolved(whiten(f), f.shape[1]).spread(v, groups), (2, 2)) / f.shape[1]
 
     def details(self, f: Float[Array, "m n"]) -> dict[str, Float[Array, ""]]:
         chosen = self.resolved(self._filter(f)[0](f), f.shape[1])
-        return {"bandwidth": jnp.asarray(chosen.setting if chosen.traced is None else chosen.traced, float)}
+        return {"bandwidth": xp.asarray(chosen.setting if chosen.traced is None else chosen.traced, float)}
 
     def bandwidth(self, moments: Float[Any, "n m"]) -> Float[Array, ""]:
         """The bandwidth used for a matrix of moments with one row per observation."""
-        return eqx.filter_jit(HAC.details)(self, as_moment_matrix(moments))["bandwidth"]
+        return apply_now(self, "details", as_moment_matrix(moments))["bandwidth"]
 
     def describe(self) -> str:
         rule = f", bandwidth by {_RULES[self.setting]}" if isinstance(self.setting, str) else ""
         whitening = ", prewhitened" if self.prewhiten else ""
         return f"HAC, {self.kernel.title()} kernel{rule}{whitening}, {self._centring()}"
+
+
+@functools.lru_cache(maxsize=16)
+def _weights(kernel: Kernel, bandwidth: float, lags: int) -> Float[np.ndarray, " lags"]:
+    lags = min(lags, math.ceil(bandwidth) - 1) if kernel.compact else lags
+    return np.asarray(kernel.weight(np.arange(1, lags + 1) / bandwidth))  # type: ignore[arg-type]
 
 
 def _plain(value: Any) -> Any:

@@ -1,13 +1,19 @@
 """Lag windows, and the rules that choose their bandwidth."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from eulerjax.numerics.arrays import namespace
+from eulerjax.numerics.backend import (
+    frozen,
+    xp,
+)
+from eulerjax.numerics.filters import lagged_products
 from eulerjax.numerics.sums import mean, total
 
 Lags = Float[Array, " lags"]
@@ -18,20 +24,20 @@ def _bartlett(x: Lags) -> Lags:
 
 
 def _parzen(x: Lags) -> Lags:
-    xp = namespace(x)
-    return xp.where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, xp.where(x < 1, 2 * (1 - x) ** 3, 0.0))
+    on = namespace(x)
+    return on.where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, on.where(x < 1, 2 * (1 - x) ** 3, 0.0))
 
 
 def _quadratic_spectral(x: Lags) -> Lags:
-    xp = namespace(x)
+    on = namespace(x)
     z = 6 * np.pi * x / 5
     # The closed form cancels to noise near zero.
-    return xp.where(z < 0.02, 1 - z**2 / 10 + z**4 / 280, 3 * (xp.sin(z) / z - xp.cos(z)) / z**2)
+    return on.where(z < 0.02, 1 - z**2 / 10 + z**4 / 280, 3 * (on.sin(z) / z - on.cos(z)) / z**2)
 
 
 def _tukey_hanning(x: Lags) -> Lags:
-    xp = namespace(x)
-    return xp.where(x < 1, (1 + xp.cos(np.pi * x)) / 2, 0.0)
+    on = namespace(x)
+    return on.where(x < 1, (1 + on.cos(np.pi * x)) / 2, 0.0)
 
 
 def _truncated(x: Lags) -> Lags:
@@ -64,18 +70,18 @@ def andrews(kernel: Kernel, u: Float[Array, "m n"]) -> Float[Array, ""]:
     """Andrews (1991) eq. 6.4, from an AR(1) with intercept for each moment, equally weighted."""
     past, now = (x - mean(x)[:, None] for x in (u[:, :-1], u[:, 1:]))
     variance = total(past * past)
-    rho = total(past * now) / jnp.where(variance > 0, variance, 1.0)
+    rho = total(past * now) / xp.where(variance > 0, variance, 1.0)
     noise = mean((now - rho[:, None] * past) ** 2)
-    spectrum = (noise / jnp.max(noise)) ** 2 / (1 - rho) ** 4
+    spectrum = (noise / frozen(noise).max()) ** 2 / (1 - rho) ** 4
     slope = 2 * rho / ((1 - rho**2) if kernel.order == 1 else (1 - rho) ** 2)
-    return _bandwidth(kernel, jnp.sum(spectrum * slope**2) / jnp.sum(spectrum), u.shape[1])
+    return _bandwidth(kernel, xp.sum(spectrum * slope**2) / xp.sum(spectrum), u.shape[1])
 
 
 def newey_west(kernel: Kernel, u: Float[Array, "m n"], nobs: int, prewhitened: bool) -> Float[Array, ""]:
     """Newey and West (1994) eq. 2.2, from the sum of the moments, not rounded."""
-    h = jnp.sum(u, axis=0)
+    h = xp.sum(u, axis=0)
     pilot = min(int((3 if prewhitened else 4) * (nobs / 100) ** kernel.pilot_rate), len(h) - 1)
-    autocovariance = jnp.correlate(jnp.pad(h, (0, pilot)), h, mode="valid")
-    level = 2 * jnp.sum(autocovariance) - autocovariance[0]
-    bend = 2 * jnp.sum(np.arange(pilot + 1.0) ** kernel.order * autocovariance)
+    autocovariance = lagged_products(h, pilot)
+    level = 2 * xp.sum(autocovariance) - autocovariance[0]
+    bend = 2 * xp.sum(np.arange(pilot + 1.0) ** kernel.order * autocovariance)
     return _bandwidth(kernel, (bend / level) ** 2, nobs)

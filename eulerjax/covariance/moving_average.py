@@ -1,18 +1,19 @@
 """The covariance of moments that are a moving average of known order."""
 
-import functools
+from __future__ import annotations
+
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from eulerjax.covariance.base import Covariance, Groups
 from eulerjax.numerics.arrays import whole_number
+from eulerjax.numerics.backend import cond, frozen, vmap, xp
 from eulerjax.numerics.filters import symmetric_filter
-from eulerjax.numerics.linalg import DEPENDENCE, inverse
+from eulerjax.numerics.linalg import inverse, least_squares
+from eulerjax.numerics.records import static
 from eulerjax.numerics.sums import combine, cross, mean, total
 
 Series = Float[Array, "m n"]
@@ -35,9 +36,9 @@ class MovingAverage(Covariance):
         center: Subtract each moment's mean first.
     """
 
-    order: int = eqx.field(static=True)
-    var_lags: int | None = eqx.field(static=True)
-    center: bool = eqx.field(static=True)
+    order: int = static()
+    var_lags: int | None = static()
+    center: bool = static()
 
     def __init__(self, order: int, *, var_lags: int | None = None, center: bool = True) -> None:
         self.order = whole_number(order, "order")
@@ -80,17 +81,17 @@ class MovingAverage(Covariance):
 
         def filtered(f: Series, x: Float[Array, "p m n"]) -> Float[Array, "p m p m"]:
             whiten, colour, _ = _durbin_filter(self.deviations(f), self.order, self._lags(*f.shape))
-            v = colour @ jax.vmap(whiten)(self.deviations(x))
-            return jnp.tensordot(v, v, (2, 2)) / v.shape[-1]
+            v = colour @ vmap(whiten, self.deviations(x))
+            return xp.tensordot(v, v, (2, 2)) / v.shape[-1]
 
-        return jax.lax.cond(self._is_indefinite(f), filtered, lambda *_: truncated, f, x)
+        return cond(self._is_indefinite(f), filtered, lambda *_: truncated, f, x)
 
     def details(self, f: Series) -> dict[str, Float[Array, ""]]:
         return {"durbin": self._is_indefinite(f).astype(float)}
 
     def _is_indefinite(self, f: Series) -> Bool[Array, ""]:
         """Repeated moments do not count: no estimator helps, and the sum shows which they are."""
-        f = jax.lax.stop_gradient(f)
+        f = frozen(f)
         u = self.deviations(f)
         return ~inverse(super().matrix(f, ()))[1] & inverse(cross(u, u))[1]
 
@@ -99,11 +100,11 @@ class MovingAverage(Covariance):
         if not self.order:
             return truncated
         lags, needed = self._lags(*f.shape), self._is_indefinite(f)
+        if xp.host:
+            return reduce(_durbin(self.deviations(f), self.order, lags)) if needed else truncated
         # Without the checkpoint, reverse mode would fill the regressions' intermediates with zeros each time.
-        durbin = jax.checkpoint(lambda g: reduce(_durbin(self.deviations(g), self.order, lags)))
-        return jnp.where(
-            needed, jax.lax.cond(needed, durbin, lambda _: jnp.zeros(truncated.shape), f), truncated
-        )
+        durbin = jax.checkpoint(lambda g: reduce(_traced_durbin(self.deviations(g), self.order, lags)))
+        return xp.where(needed, cond(needed, durbin, lambda _: xp.zeros(truncated.shape), f), truncated)
 
     def _lags(self, m: int, n: int) -> int:
         lags = self.var_lags
@@ -119,11 +120,13 @@ class MovingAverage(Covariance):
         return lags
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
 def _durbin(u: Series, order: int, lags: int) -> Float[Array, "m m"]:
     _, colour, residuals = _durbin_filter(u, order, lags)
     v = colour @ residuals
     return cross(v, v) / v.shape[1]
+
+
+_traced_durbin = jax.jit(_durbin, static_argnums=(1, 2))
 
 
 def _durbin_filter(u: Series, order: int, lags: int) -> tuple[Callable[[Series], Array], Array, Array]:
@@ -136,23 +139,10 @@ def _durbin_filter(u: Series, order: int, lags: int) -> tuple[Callable[[Series],
     def whiten(x: Series) -> Array:
         return x[:, lags + order :] - moving @ _lagged(innovations(x), order)
 
-    autoregression = _regress(u[:, lags:], _lagged(u, lags))
-    moving = _regress(u[:, lags + order :], _lagged(innovations(u), order))
-    return whiten, jnp.eye(m) + moving.reshape(m, order, m).sum(axis=1), whiten(u)
+    autoregression = least_squares(u[:, lags:], _lagged(u, lags))
+    moving = least_squares(u[:, lags + order :], _lagged(innovations(u), order))
+    return whiten, xp.eye(m) + moving.reshape(m, order, m).sum(axis=1), whiten(u)
 
 
 def _lagged(x: Series, lags: int) -> Float[Array, "lags*m n-lags"]:
-    return jnp.concatenate([x[:, lags - j : x.shape[1] - j] for j in range(1, lags + 1)])
-
-
-def _regress(y: Float[Array, "m n"], x: Float[Array, "r n"]) -> Float[Array, "m r"]:
-    """Least-squares coefficients; NaN if the regressors are dependent."""
-    gram = jax.lax.stop_gradient(cross(x, x))
-    root = jnp.linalg.cholesky(gram)
-    root = jnp.where(jnp.all(jnp.diag(root) ** 2 > DEPENDENCE * jnp.diag(gram)), root, jnp.nan)
-
-    def solve(_: Callable[[Array], Array], b: Array) -> Array:
-        return jax.scipy.linalg.cho_solve((root, True), b)
-
-    # Derivatives then reuse the factor, and never form a derivative of the large Gram matrix.
-    return jax.lax.custom_linear_solve(lambda b: x @ (x.T @ b), cross(x, y), solve, symmetric=True).T
+    return xp.concatenate([x[:, lags - j : x.shape[1] - j] for j in range(1, lags + 1)])

@@ -1,9 +1,11 @@
 """The covariance of serially uncorrelated moments."""
 
-import equinox as eqx
+from __future__ import annotations
+
 from jaxtyping import Array, Float
 
 from eulerjax.covariance.base import Covariance, Groups
+from eulerjax.numerics.records import static
 
 
 class Robust(Covariance):
@@ -13,7 +15,7 @@ class Robust(Covariance):
         center: Subtract each moment's mean first.
     """
 
-    center: bool = eqx.field(default=True, static=True)
+    center: bool = static(default=True)
 
     def spread(self, x: Float[Array, "... n"], groups: Groups) -> Float[Array, "... n"]:
         return x

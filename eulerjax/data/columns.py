@@ -1,5 +1,7 @@
 """One column, whichever library holds it: its numbers, its distinct labels and its printed values."""
 
+from __future__ import annotations
+
 import datetime
 import numbers
 import sys

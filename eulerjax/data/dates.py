@@ -1,5 +1,7 @@
 """Dates as people store them, turned into integers that sort the same way."""
 
+from __future__ import annotations
+
 import datetime
 import re
 from typing import Any, Literal, NamedTuple

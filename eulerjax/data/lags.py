@@ -1,5 +1,7 @@
 """Lags and leads that follow the date and the unit."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar

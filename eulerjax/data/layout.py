@@ -1,5 +1,7 @@
 """Where a data set keeps its dates and its panel units, and what to call a row."""
 
+from __future__ import annotations
+
 import difflib
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property

@@ -1,5 +1,7 @@
 """A long panel whose rows are averaged by date: which rows count, in whatever order they come."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -22,7 +24,9 @@ def select_by_date(names: Sequence[str], columns: Sequence[Any], layout: Layout,
     key, everything = layout.key(time), slice(0, layout.nrows)
     if is_traced(key.values):
         codes, _ = group(key, layout, everything, layout.nrows)
-        return Selection(list(columns), (codes,), (None,), layout.nrows, everything, None, "", ())
+        return Selection(
+            tuple(names), list(columns), (codes,), (None,), layout.nrows, everything, None, "", ()
+        )
 
     calendar = _Calendar(key, layout)
     layout, units, warnings = _units(layout, key, calendar.codes)
@@ -47,6 +51,7 @@ def select_by_date(names: Sequence[str], columns: Sequence[Any], layout: Layout,
     rows: Any = np.flatnonzero(~incomplete) if missing else everything
     codes = (np.cumsum(usable) - 1)[calendar.codes[rows]].astype(np.int32)
     return Selection(
+        names=tuple(names),
         columns=[column[rows] for column in columns] if missing else list(columns),
         groups=(codes,),
         group_labels=(calendar.labels[usable],),

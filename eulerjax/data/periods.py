@@ -1,5 +1,7 @@
 """The frequency of a series: which dates are one period apart."""
 
+from __future__ import annotations
+
 import numpy as np
 from jaxtyping import Bool, Int
 

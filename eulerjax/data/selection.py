@@ -1,5 +1,7 @@
 """The sample that an estimator sees, and the words that describe it."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +24,7 @@ class Selection:
     """The rows and columns that enter an estimate.
 
     Attributes:
+        names: A printable name for each of `columns`.
         columns: The leaves that the model reads, trimmed, in leaf order.
         groups: For each grouping column, codes from 0 in the sorted order of its labels.
         group_labels: Those labels, or None for a traced column.
@@ -32,6 +35,7 @@ class Selection:
         warnings: What a reader of the estimate should know about the sample.
     """
 
+    names: tuple[str, ...]
     columns: list[Shaped[np.ndarray | Array, "nobs ..."]]
     groups: tuple[Int[np.ndarray | Array, " nobs"], ...]
     group_labels: tuple[Any, ...]
@@ -51,6 +55,7 @@ def select(
     nobs = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
     grouped = [group(key, layout, rows, nobs) for key in keys]
     return Selection(
+        names=tuple(names),
         columns=list(columns) if nobs == layout.nrows else [column[rows] for column in columns],
         groups=tuple(codes for codes, _ in grouped),
         group_labels=tuple(labels for _, labels in grouped),

@@ -1,5 +1,7 @@
 """Any supported container as a pytree of arrays, with observations on axis 0."""
 
+from __future__ import annotations
+
 from collections import Counter, OrderedDict
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass

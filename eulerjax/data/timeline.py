@@ -1,5 +1,7 @@
 """Rows arranged by unit and date, and the faults that this brings to light."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Which rows to keep: incomplete rows may go from the ends of a series, and from nowhere else."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 from typing import Any

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.optimize
+import scipy
 from jaxtyping import Array, Float
 
 from eulerjax.data.layout import no_such_column

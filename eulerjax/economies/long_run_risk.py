@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from eulerjax.numerics.arrays import floats, is_traced, namespace

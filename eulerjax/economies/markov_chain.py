@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse.csgraph
+import scipy
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from eulerjax.numerics.arrays import floats, is_traced, namespace, on_host, whole_number

@@ -1,21 +1,28 @@
 """What every estimator provides."""
 
+from __future__ import annotations
+
 import abc
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from eulerjax.covariance.base import Covariance
 from eulerjax.estimators.hypothesis import HypothesisTest
 from eulerjax.estimators.sample import Sample, Theta
 from eulerjax.estimators.status import Status
+from eulerjax.numerics.backend import (
+    frozen,
+    xp,
+)
 from eulerjax.numerics.descent import descend
 from eulerjax.numerics.linalg import diagonal, dot, inverse, is_regular, whitener
 from eulerjax.numerics.newton import Box, Local, Search, minimise
+from eulerjax.numerics.records import Editable
+from eulerjax.numerics.routes import is_portable
 
 Code = Int[Array, ""]
 Root = Float[Array, " r"]
@@ -39,7 +46,7 @@ class Solver(NamedTuple):
         """Newton's method on `expand`; with an optax optimiser, only to finish its work on `objective`."""
         if self.optimizer is None:
             return minimise(expand, start, memory, self.box, self.max_steps)
-        steps = jnp.zeros((), jnp.int32)
+        steps = xp.zeros((), xp.int32)
         if objective is not None:
             start, steps = self.descend(objective, start)
         found = minimise(expand, start, memory, self.box, _FINISHING_STEPS)
@@ -65,7 +72,7 @@ class Solution(NamedTuple):
             (~search.finite, Status.NOT_FINITE),
             (~search.converged, Status.NOT_CONVERGED),
         )
-        return cls(jnp.concatenate([search.x, *extra]), code, search.steps, search.decrement, search.travel)
+        return cls(xp.concatenate([search.x, *extra]), code, search.steps, search.decrement, search.travel)
 
 
 class Evidence(NamedTuple):
@@ -88,7 +95,7 @@ class Outcome(NamedTuple):
     weights: Float[Array, " n"] | None = None
 
 
-class Estimator(eqx.Module):
+class Estimator(Editable):
     """An estimator is a search, the equations that its answer solves, and a summary of that answer.
 
     Derivatives never pass through the search: they come from `equations` and `summarise`.
@@ -96,6 +103,8 @@ class Estimator(eqx.Module):
 
     # How many parameter vectors open the root; the bounds apply to each.
     stages: ClassVar[int] = 1
+    # About how often a search evaluates the moments.
+    usual_steps: ClassVar[int] = 10
 
     @abc.abstractmethod
     def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution: ...
@@ -125,6 +134,11 @@ class Estimator(eqx.Module):
     def counts_moments(self) -> bool:
         """Whether it needs a moment for each parameter, and solves that many exactly. A penalty does not."""
         return True
+
+    @property
+    def is_portable(self) -> bool:
+        """Whether it can run on the host."""
+        return is_portable(self, *(x for x in vars(self).values() if isinstance(x, Covariance)))
 
     @property
     def has_errors(self) -> bool:
@@ -171,16 +185,18 @@ class Estimator(eqx.Module):
 
 def first_fault(*cases: tuple[Bool[Array, ""] | bool, Code | int]) -> Code:
     """The code of the first case that holds, or zero."""
-    code = jnp.zeros((), jnp.int32)
+    if xp.host:
+        return next((np.int32(value) for holds, value in cases if holds), np.int32(0))
+    code = xp.zeros((), xp.int32)
     for holds, value in reversed(cases):
-        code = jnp.where(holds, jnp.asarray(value, jnp.int32), code)
+        code = xp.where(holds, xp.asarray(value, xp.int32), code)
     return code
 
 
 def whiten(s: Float[Array, "m m"], means: Float[Array, " m"]) -> tuple[Float[Array, "m m"], Bool[Array, ""]]:
     """R with R'R = S⁻¹, and whether S is regular. Centring a constant leaves only rounding, which is not."""
     root = whitener(s)
-    return root, is_regular(s, root) & jnp.all(diagonal(s) > 1e-26 * means**2)
+    return root, is_regular(s, root) & (diagonal(s) > 1e-26 * frozen(means) ** 2).all()
 
 
 def efficient_cov(

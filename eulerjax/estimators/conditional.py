@@ -1,13 +1,17 @@
 """A sample of residuals whose mean is zero given some instruments."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from eulerjax.estimators.sample import Sample, Theta
+from eulerjax.numerics.backend import (
+    xp,
+)
 from eulerjax.numerics.linalg import dot, is_regular, square_root, whitener
+from eulerjax.numerics.records import static
 
 
 class Weighting(NamedTuple):
@@ -33,13 +37,11 @@ class ConditionalSample(Sample):
             of their products with `outer` (Hansen and Jagannathan 1997).
         by_payoffs: Whether that weight is used. An array, so that both choices share compiled code.
         bounds: The problem's. A coefficient on one does not respond to the second step's parameters.
-        column_names: A name for each of `columns`.
     """
 
-    equations: int = eqx.field(static=True, default=0)
-    column_names: tuple[str, ...] = eqx.field(static=True, default=())
-    basis: Float[Array, "J n"] = eqx.field(default=None)
-    outer: Float[Array, "K n"] = eqx.field(default=None)
+    equations: int = static(default=0)
+    basis: Float[Array, "J n"] = None  # type: ignore[assignment]
+    outer: Float[Array, "K n"] = None  # type: ignore[assignment]
     weight: Float[Array, "b b"] | None = None
     payoffs: Float[Array, "N n"] | None = None
     by_payoffs: Bool[Array, ""] | None = None
@@ -51,14 +53,14 @@ class ConditionalSample(Sample):
         return self.equations * len(self.basis)
 
     def column(self, name: str) -> Float[Array, " rows"]:
-        return self.columns[self.column_names.index(name)]  # type: ignore[return-value]
+        return self.columns[self.column_names.index(name)]
 
     def residuals(self, theta: Theta) -> Float[Array, "N n"]:
-        return Sample.values(self.replace(shift=None), theta)
+        return self.evaluate(theta)
 
     def products(self, residuals: Float[Array, "N n"]) -> Float[Array, "m n"]:
         first, second = residuals[: self.equations], residuals[self.equations :]
-        f = jnp.concatenate([_rows(first, self.basis), _rows(second, self.outer)])
+        f = xp.concatenate([_rows(first, self.basis), _rows(second, self.outer)])
         return f if self.shift is None else f - self.shift[:, None]
 
     def values(self, theta: Theta) -> Float[Array, "m n"]:
@@ -69,7 +71,7 @@ class ConditionalSample(Sample):
         first, second = residuals[: self.equations], residuals[self.equations :]
         means = self.cross(first, self.basis).ravel()
         if len(second):
-            means = jnp.concatenate([means, self.cross(second, self.outer).ravel()])
+            means = xp.concatenate([means, self.cross(second, self.outer).ravel()])
         return means if self.shift is None else means - self.shift
 
     def cross(self, a: Float[Array, "p n"], b: Float[Array, "q n"]) -> Float[Array, "p q"]:
@@ -78,15 +80,15 @@ class ConditionalSample(Sample):
     def weighting(self) -> Weighting:
         gram = self.cross(self.basis, self.basis)
         first = whitener(gram)
-        second, regular = jnp.eye(self.size - self.conditions), is_regular(gram, first)
+        second, regular = xp.eye(self.size - self.conditions), is_regular(gram, first)
         if self.weight is not None:
             second = square_root(self.weight)
         if self.payoffs is not None:
             scaled = _rows(self.payoffs, self.outer)
             gram = self.cross(scaled, scaled)
-            gram = jnp.where(self.by_payoffs, gram, jnp.eye(len(gram)))  # type: ignore[arg-type]
+            gram = xp.where(self.by_payoffs, gram, xp.eye(len(gram)))  # type: ignore[arg-type]
             second = whitener(gram)
-            regular &= is_regular(gram, second)
+            regular = regular & is_regular(gram, second)
         return Weighting(first, second, regular)
 
     def whiten(self, weighting: Weighting, means: Float[Array, " m"]) -> tuple[Array, Array]:

@@ -1,9 +1,9 @@
 """The continuously updated estimator."""
 
+from __future__ import annotations
+
 import functools
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eulerjax.covariance.base import Covariance
@@ -12,7 +12,15 @@ from eulerjax.estimators.base import Outcome, Root, Solution, Solver, first_faul
 from eulerjax.estimators.gmm import AbstractGMM, gauss_newton
 from eulerjax.estimators.sample import Sample, Theta
 from eulerjax.estimators.status import Status
-from eulerjax.numerics.derivatives import directional, hessian
+from eulerjax.numerics import sums
+from eulerjax.numerics.backend import (
+    xp,
+)
+from eulerjax.numerics.derivatives import (
+    directional,
+    hessian,
+    reverse_gradient,
+)
 from eulerjax.numerics.linalg import dot
 from eulerjax.numerics.newton import Local
 from eulerjax.numerics.sums import combine, mean
@@ -39,7 +47,7 @@ class CUE(AbstractGMM):
         f = sample.values(theta)
         means = sample.mean(f)
         root, regular = whiten(sample.covariance(self.covariance, f), means)
-        return sample.nobs * jnp.sum(dot(root, means) ** 2) * jnp.where(regular, 1.0, jnp.nan)
+        return sample.nobs * xp.sum(dot(root, means) ** 2) * xp.where(regular, 1.0, xp.nan)
 
     def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
         objective = functools.partial(self.criterion, sample)
@@ -54,24 +62,47 @@ class CUE(AbstractGMM):
         value, _, metric = gauss_newton(means, jacobian, root, n)
         a = dot(root.T, dot(root, means))
 
-        def dual(t: Theta) -> Float[Array, ""]:
-            g = sample.values(t)
-            return mean(combine(a, g)) - covariance.form(g, groups, a) / 2
-
-        cross = jacobian - directional(
-            lambda t: covariance.apply(sample.values(t), groups, a), theta, sample.work
+        cross, bend = (self._through_kernel if covariance.is_quadratic else self._through_rule)(
+            sample, theta, f, a
         )
         white = dot(cross, root.T)
         return Local(
             value,
             n / 2 * dot(jacobian + cross, a),
-            n * (hessian(dual, theta, sample.work) + dot(white, white.T)),
+            n * (bend + dot(white, white.T)),
             metric,
-            fault=first_fault((~regular & jnp.isfinite(jnp.sum(means)), Status.SINGULAR_COVARIANCE)),
+            fault=first_fault((~regular & xp.isfinite(means.sum()), Status.SINGULAR_COVARIANCE)),
         )
 
+    def _through_kernel(self, sample: Sample, theta: Theta, f: Array, a: Array) -> tuple[Array, Array]:
+        """∂(ḡ - Sa)/∂θ and the Hessian of a'ḡ - a'Sa/2, when a'Sa is a fixed quadratic form in a'f."""
+        covariance, n = self.covariance, sample.nobs
+
+        def paired(x: Float[Array, "... n"]) -> Float[Array, "... n"]:
+            return covariance.deviations(covariance.spread(covariance.deviations(x), sample.groups)) / n
+
+        weights, slopes = 1 / n - paired(combine(a, f)), sample.slopes(theta, a)
+        pulls = paired(slopes)
+        return (
+            sample.jacobian(theta, weights) - sums.cross(pulls, f),
+            sample.curvature(theta, a, weights) - sums.cross(pulls, slopes),
+        )
+
+    def _through_rule(self, sample: Sample, theta: Theta, f: Array, a: Array) -> tuple[Array, Array]:
+        """The same when S also depends on the moments through a bandwidth or a filter."""
+
+        def score(t: Theta) -> Float[Array, " m"]:
+            g = sample.values(t)
+            return mean(g) - self.covariance.apply(g, sample.groups, a)
+
+        def dual(t: Theta) -> Float[Array, ""]:
+            g = sample.values(t)
+            return mean(combine(a, g)) - self.covariance.form(g, sample.groups, a) / 2
+
+        return directional(score, theta, sample.work), hessian(dual, theta, sample.work)
+
     def equations(self, root: Root, sample: Sample) -> Root:
-        return jax.grad(lambda theta: self.criterion(sample, theta))(root)
+        return reverse_gradient(lambda theta: self.criterion(sample, theta), root)
 
     def summarise(self, root: Root, sample: Sample) -> Outcome:
         return self.efficient_outcome(sample, root)

@@ -1,11 +1,12 @@
 """A panel's moments averaged by date, and the search for the lowest minimum of a criterion in them."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -13,8 +14,12 @@ from eulerjax.estimators.base import Solution, Solver, first_fault
 from eulerjax.estimators.sample import Sample, Theta
 from eulerjax.estimators.status import Status
 from eulerjax.numerics.arrays import is_traced
+from eulerjax.numerics.backend import (
+    group_sums,
+    map_solves,
+    xp,
+)
 from eulerjax.numerics.derivatives import gradient, hessian
-from eulerjax.numerics.loops import map_solves
 from eulerjax.numerics.newton import Local
 
 # Points tried between the bounds, for each free parameter.
@@ -36,7 +41,7 @@ class Panel(Sample):
         """`labelled` says whether every row has a date; a traced panel that lacks one can only fail."""
         (codes,) = sample.groups
         if is_traced(codes):
-            counts = jnp.zeros(sample.nobs).at[codes].add(jnp.where(labelled, 1.0, jnp.nan))
+            counts = xp.zeros(sample.nobs).at[codes].add(xp.where(labelled, 1.0, xp.nan))
         else:
             counts = np.bincount(codes).astype(float)  # type: ignore[assignment]
         return cls(**{f.name: getattr(sample, f.name) for f in dataclasses.fields(sample)}, counts=counts)
@@ -48,26 +53,21 @@ class Panel(Sample):
     @property
     def dates(self) -> Float[Array, ""]:
         """T."""
-        return jnp.sum(jnp.where(self.present, 1.0, 0.0))
+        return xp.sum(xp.where(self.present, 1.0, 0.0))
 
     def by_date(self, x: Float[Array, "... n"]) -> Float[Array, "... room"]:
         """The mean of each date's rows; zero for the spare entries."""
         counts = self.counts
         if self.mass is not None:
             x, counts = x * self.mass, self._totals(self.mass)
-        return self._totals(x) / jnp.where(self.present, counts, 1.0)  # type: ignore[arg-type]
+        return self._totals(x) / xp.where(self.present, counts, 1.0)  # type: ignore[arg-type]
 
     def over_dates(self, x: Float[Array, "... room"]) -> Float[Array, "..."]:
         """The mean over dates, each counting once however many rows it has."""
-        return jnp.sum(jnp.where(self.present, x, 0.0), axis=-1) / self.dates
+        return xp.sum(xp.where(self.present, x, 0.0), axis=-1) / self.dates
 
     def _totals(self, x: Float[Array, "... n"]) -> Float[Array, "... room"]:
-        room = len(self.counts)  # type: ignore[arg-type]
-        rows = [
-            jnp.zeros(room).at[self.groups[0]].add(row, mode="promise_in_bounds", wrap_negative_indices=False)
-            for row in x.reshape(-1, x.shape[-1])
-        ]
-        return jnp.stack(rows).reshape(*x.shape[:-1], room)
+        return group_sums(x, self.groups[0], len(self.counts))  # type: ignore[arg-type]
 
 
 class Shape(NamedTuple):
@@ -89,7 +89,7 @@ def lowest_minimum(
 
     def expand(theta: Theta, _: None) -> Local:
         value, (precision, regular, factor) = half(theta), shape(theta)
-        singular = ~regular & jnp.isfinite(jnp.sum(panel.by_date(panel.values(theta))))
+        singular = ~regular & xp.isfinite(xp.sum(panel.by_date(panel.values(theta))))
         return Local(
             value,
             gradient(half, theta) if len(theta) else theta,
@@ -106,11 +106,11 @@ def lowest_minimum(
     if solver.box is None or not len(start):
         return Solution.of(solver.minimise(expand, start, None, half))
     low, high = solver.box
-    closed = jnp.isfinite(high - low)
-    points = jnp.where(closed, jnp.minimum(low + _lattice(len(start)) * (high - low), high), start)
+    closed = xp.isfinite(high - low)
+    points = xp.where(closed, xp.minimum(low + _lattice(len(start)) * (high - low), high), start)
     heights = map_solves(half, points)
-    best = points[jnp.argmin(jnp.where(jnp.isnan(heights), jnp.inf, heights))]
-    found, values = map_solves(search, jnp.stack([start, best]))
+    best = points[xp.argmin(xp.where(xp.isnan(heights), xp.inf, heights))]
+    found, values = map_solves(search, xp.stack([start, best]))
     # The start wins a tie. A failed search that got lower shows that the other's minimum is not the lowest.
     lower = values[1] < values[0] - 1e-9 * (1 + values[0])
     level = ~(values[1] > values[0] + 1e-9 * (1 + values[0]))

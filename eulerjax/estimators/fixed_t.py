@@ -1,12 +1,11 @@
 """GMM on the date averages of a panel with few dates and aggregate shocks (Ligon)."""
 
+from __future__ import annotations
+
 from collections import OrderedDict
 from collections.abc import Hashable
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -24,8 +23,16 @@ from eulerjax.estimators.date_averages import Panel, Shape, lowest_minimum
 from eulerjax.estimators.hypothesis import HypothesisTest
 from eulerjax.estimators.sample import Theta
 from eulerjax.numerics.arrays import is_traced
-from eulerjax.numerics.derivatives import directional
+from eulerjax.numerics.backend import (
+    frozen,
+    xp,
+)
+from eulerjax.numerics.derivatives import (
+    directional,
+    reverse_gradient,
+)
 from eulerjax.numerics.linalg import diagonal, dot
+from eulerjax.numerics.records import static
 
 Scalar = Float[Array, ""]
 _OBJECTIVES = ("J", "quasi-likelihood")
@@ -53,9 +60,9 @@ class FixedT(Estimator):
             too often and are here only for comparison with the paper.
     """
 
-    time: Hashable = eqx.field(static=True)
-    objective: str = eqx.field(static=True)
-    law: str = eqx.field(static=True)
+    time: Hashable = static()
+    objective: str = static()
+    law: str = static()
 
     def __init__(self, time: Hashable, *, objective: str = "J", law: str = "hotelling") -> None:
         if not isinstance(time, str | int) or isinstance(time, bool):
@@ -102,7 +109,7 @@ class FixedT(Estimator):
     def criterion(self, sample: Panel, theta: Theta) -> Scalar:  # type: ignore[override]
         """The F statistic of `overid`; for the quasi-likelihood, equation (5) as it stands."""
         at = spread(sample, theta)
-        return self.statistic(sample, at.j).stat if self.objective == "J" else at.j * jnp.exp(at.log_volume)
+        return self.statistic(sample, at.j).stat if self.objective == "J" else at.j * xp.exp(at.log_volume)
 
     def statistic(self, panel: Panel, j: Scalar) -> HypothesisTest:
         """J(T-q+k)/(q-k) as F(q-k, T-q+k), with q moments and k free parameters; as printed, T-q+k+1."""
@@ -115,21 +122,23 @@ class FixedT(Estimator):
         if self.objective == "J":
             return found
         # Measuring the volume against its value there frees the search from the moments' units.
-        own = _minimise(sample, start, solver, jnp.nan_to_num(spread(sample, found.root).log_volume))
+        own = _minimise(sample, start, solver, xp.nan_to_num(spread(sample, found.root).log_volume))
         return own._replace(
-            root=jnp.concatenate([own.root, found.root]),
-            code=jnp.where(found.code != 0, found.code, own.code),
+            root=xp.concatenate([own.root, found.root]),
+            code=xp.where(found.code != 0, found.code, own.code),
             steps=own.steps + found.steps,
-            travel=jnp.maximum(own.travel, found.travel),
+            travel=xp.maximum(own.travel, found.travel),
         )
 
     def equations(self, root: Root, sample: Panel) -> Root:  # type: ignore[override]
-        conditions = jax.grad(lambda theta: _half(sample, theta, None))(root[len(root) - sample.nfree :])
+        conditions = reverse_gradient(
+            lambda theta: _half(sample, theta, None), root[len(root) - sample.nfree :]
+        )
         if self.objective == "J":
             return conditions
         own = root[: sample.nfree]
-        unit = jax.lax.stop_gradient(spread(sample, own).log_volume)
-        return jnp.concatenate([jax.grad(lambda theta: _half(sample, theta, unit))(own), conditions])
+        unit = frozen(spread(sample, own).log_volume)
+        return xp.concatenate([reverse_gradient(lambda theta: _half(sample, theta, unit), own), conditions])
 
     def summarise(self, root: Root, sample: Panel) -> Outcome:  # type: ignore[override]
         theta, dates = root[: sample.nfree], sample.dates
@@ -156,7 +165,7 @@ class FixedT(Estimator):
         information: (J₀ - Ĵ)/(1 + Ĵ) is a ratio of independent χ² variables."""
         tested, held, lowest = restricted.df - unrestricted.df, _j(restricted), _j(unrestricted)
         if self.law == "printed":
-            denominator = jnp.asarray(restricted.shape) + tested + 1
+            denominator = xp.asarray(restricted.shape) + tested + 1
             rise = held if method == "S" else held - lowest
             return HypothesisTest(rise * denominator / unrestricted.df, unrestricted.df, "F", denominator)
         if method == "S":
@@ -175,22 +184,22 @@ class Spread(NamedTuple):
 
     @property
     def j(self) -> Scalar:
-        return jnp.sum(dot(self.root, self.mean) ** 2) * jnp.where(self.regular, 1.0, jnp.nan)
+        return xp.sum(dot(self.root, self.mean) ** 2) * xp.where(self.regular, 1.0, xp.nan)
 
     @property
     def log_volume(self) -> Scalar:
         """ln |V|^½."""
-        return -jnp.sum(jnp.log(diagonal(self.root)))
+        return -xp.sum(xp.log(diagonal(self.root)))
 
 
 def spread(panel: Panel, theta: Theta) -> Spread:
     f = panel.values(theta)
     averages = panel.by_date(f)
     mean = panel.over_dates(averages)
-    gaps = jnp.where(panel.present, averages - mean[:, None], 0.0)
+    gaps = xp.where(panel.present, averages - mean[:, None], 0.0)
     covariance = dot(gaps, gaps.T) / panel.dates
     # A moment whose date averages are zero but for rounding, as after removing date effects, has no spread.
-    size = jax.lax.stop_gradient(jnp.sqrt(jnp.mean(f * f, axis=1)))
+    size = xp.sqrt(xp.mean(frozen(f) ** 2, axis=1))
     root, regular = whiten(covariance, size)
     return Spread(mean, covariance, root, regular & (panel.dates > panel.size))
 
@@ -204,7 +213,7 @@ def _jacobian(panel: Panel, theta: Theta) -> Float[Array, "k m"]:
 
 
 def _factor(at: Spread, unit: Scalar | None) -> Scalar | float:
-    return 1.0 if unit is None else jnp.exp(at.log_volume - unit)
+    return 1.0 if unit is None else xp.exp(at.log_volume - unit)
 
 
 def _half(panel: Panel, theta: Theta, unit: Scalar | None) -> Scalar:

@@ -1,13 +1,12 @@
 """Generalised empirical likelihood, of which KLIC is the exponential member."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections import OrderedDict
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -30,11 +29,21 @@ from eulerjax.estimators.sample import Sample, Theta
 from eulerjax.estimators.status import Status
 from eulerjax.estimators.tilting import Multipliers, Series, Tilting, evaluate, solve_tilting, tilt, untilted
 from eulerjax.numerics.arrays import whole_number
-from eulerjax.numerics.derivatives import gradient, hessian
+from eulerjax.numerics.backend import (
+    frozen,
+    select,
+    xp,
+)
+from eulerjax.numerics.derivatives import (
+    gradient,
+    hessian,
+    reverse_gradient,
+)
 from eulerjax.numerics.filters import moving_average, moving_average_transpose
-from eulerjax.numerics.implicit import frozen, implicit_root
+from eulerjax.numerics.implicit import implicit_root
 from eulerjax.numerics.linalg import dot, is_regular, whitener
 from eulerjax.numerics.newton import Local
+from eulerjax.numerics.records import static
 from eulerjax.numerics.sums import combine, cross, mean, total
 
 _KINDS = {
@@ -58,14 +67,14 @@ class _Path(NamedTuple):
     root: Float[Array, "m m"]
 
     def at(self, theta: Theta) -> Multipliers:
-        return jnp.where(self.feasible, self.multipliers + dot(theta - self.theta, self.slope), 0.0)
+        return xp.where(self.feasible, self.multipliers + dot(theta - self.theta, self.slope), 0.0)
 
 
 class AbstractGEL(Estimator):
     """min_θ max_λ of the mean of -h(λ'f_t(θ)), for moments averaged over 2·smooth + 1 periods."""
 
-    kind: eqx.AbstractVar[str | float]
-    smooth: eqx.AbstractVar[int]
+    kind: str | float = static()
+    smooth: int = static()
 
     @property
     def index(self) -> float:
@@ -110,14 +119,14 @@ class AbstractGEL(Estimator):
         if sample.mass is None:
             return mean(x)
         mass = sample.mass[self.smooth : sample.nobs - self.smooth]
-        return total(x, mass / jnp.sum(mass))
+        return total(x, mass / xp.sum(mass))
 
     def _objective(self, sample: Sample, f: Moments, multipliers: Multipliers) -> Float[Array, ""]:
         v = combine(multipliers, f)
         level = self._mean(sample, tilt(self.index, v)[0])
         if self.kind == "etel":  # Schennach (2007): minus the mean log of n times the tilted probabilities
-            return jnp.log(level) - self._mean(sample, v)
-        return -jnp.log(level) if self.kind == "et" else untilted(self.index) - level
+            return xp.log(level) - self._mean(sample, v)
+        return -xp.log(level) if self.kind == "et" else untilted(self.index) - level
 
     def _balance(self, sample: Sample, f: Moments, multipliers: Multipliers) -> Multipliers:
         """The reweighted mean of the moments, which the multipliers set to zero."""
@@ -133,14 +142,14 @@ class AbstractGEL(Estimator):
 
     def criterion(self, sample: Sample, theta: Theta) -> Float[Array, ""]:
         f = frozen(self._values(sample, theta))
-        inner = solve_tilting(self.index, f, jnp.zeros(sample.size), _TIGHT)
+        inner = solve_tilting(self.index, f, xp.zeros(sample.size), _TIGHT)
         inside = inner.feasible & _interior(inner, f)
-        value = self._profile(sample, theta, jnp.where(inside, inner.multipliers + inner.step, jnp.nan))
-        return jnp.where(inside | ~inner.regular, 2 * self._count(sample) * value, jnp.inf)
+        value = self._profile(sample, theta, xp.where(inside, inner.multipliers + inner.step, xp.nan))
+        return xp.where(inside | ~inner.regular, 2 * self._count(sample) * value, xp.inf)
 
     def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
         m = sample.size
-        path = _Path(start, jnp.zeros(m), jnp.zeros((len(start), m)), jnp.array(False), jnp.zeros((m, m)))
+        path = _Path(start, xp.zeros(m), xp.zeros((len(start), m)), xp.array(False), xp.zeros((m, m)))
         expand, objective = functools.partial(self._expand, sample), functools.partial(self.criterion, sample)
         found = solver.minimise(expand, start, path, objective)
         solution = Solution.of(found, found.memory.at(found.x))
@@ -172,18 +181,16 @@ class AbstractGEL(Estimator):
         metric = dot(white, white.T)
         if self.index == 0:
             # The logarithm keeps a poor start from looking flat.
-            level = jnp.where(feasible, level, 1.0)
+            level = xp.where(feasible, level, 1.0)
             slope, metric, unfinished = slope / level, metric / level, unfinished / level
-            value = jnp.where(feasible, -jnp.log(level), value)
+            value = xp.where(feasible, -xp.log(level), value)
             bend = bend / level + feasible * slope * slope[:, None]
         if self.kind == "etel":
             exact = self._etel_expansion(sample, f, inner, path)
-            value, slope, bend = jax.tree.map(
-                lambda a, b: jnp.where(feasible, a, b), exact, (value, slope, bend)
-            )
+            value, slope, bend = select(feasible, exact, (value, slope, bend))
 
         residual = dot(past.root, mean(f))
-        searching = jnp.where(feasible, -jnp.inf, dot(residual, residual) / 2)
+        searching = xp.where(feasible, -xp.inf, dot(residual, residual) / 2)
         return Local(
             count * value,
             count * slope,
@@ -191,11 +198,11 @@ class AbstractGEL(Estimator):
             count * metric,
             path,
             fault=first_fault(
-                (~jnp.isfinite(jnp.sum(residual)), Status.NOT_FINITE),
+                (~xp.isfinite(xp.sum(residual)), Status.NOT_FINITE),
                 (~inner.regular, Status.SINGULAR_COVARIANCE),
                 (past.feasible & ~feasible, Status.OUTSIDE_HULL),
             ),
-            arrival=count * jnp.where(past.feasible, value, searching),
+            arrival=count * xp.where(past.feasible, value, searching),
             residual=feasible * count * unfinished,
             slack=feasible * count * (unfinished + 1e-15),
         )
@@ -204,7 +211,7 @@ class AbstractGEL(Estimator):
         self, sample: Sample, f: Moments, inner: Tilting, path: _Path
     ) -> tuple[Float[Array, ""], Theta, Float[Array, "k k"]]:
         """ETEL is not stationary in λ, so its derivatives come from a Lagrangian along the path of λ."""
-        pull = jax.grad(lambda lam: self._objective(sample, f, lam))(path.multipliers)
+        pull = reverse_gradient(lambda lam: self._objective(sample, f, lam), path.multipliers)
         price = dot(inner.root.T, dot(inner.root, pull))
 
         def lagrangian(t: Theta) -> Float[Array, ""]:
@@ -218,15 +225,15 @@ class AbstractGEL(Estimator):
         )
 
     def equations(self, root: Root, sample: Sample) -> Root:
-        theta, lam = jnp.split(root, [sample.nfree])
+        theta, lam = root[: sample.nfree], root[sample.nfree :]
         if self.kind == "etel":
-            score = jax.grad(lambda t: self._profile(sample, t, lam))(theta)
+            score = reverse_gradient(lambda t: self._profile(sample, t, lam), theta)
         else:
-            score = jax.grad(lambda t: self._objective(sample, self._values(sample, t), lam))(theta)
-        return jnp.concatenate([score, self._balance(sample, self._values(sample, theta), lam)])
+            score = reverse_gradient(lambda t: self._objective(sample, self._values(sample, t), lam), theta)
+        return xp.concatenate([score, self._balance(sample, self._values(sample, theta), lam)])
 
     def summarise(self, root: Root, sample: Sample) -> Outcome:
-        theta, lam = jnp.split(root, [sample.nfree])
+        theta, lam = root[: sample.nfree], root[sample.nfree :]
         f, count = self._values(sample, theta), self._count(sample)
         inner = evaluate(self.index, f, lam)
         p: Series = inner.weights / total(inner.weights)
@@ -237,7 +244,7 @@ class AbstractGEL(Estimator):
         code = first_fault((inner.regular & ~_interior(inner, f), Status.OUTSIDE_HULL), (True, code))
 
         # Imbens, Spady and Johnson (1998): λ' A B⁻¹ A λ, with A = Σ p f f' and B = Σ p² f f'.
-        lm = jnp.sum(dot(whitener(cross(f * p, f * p)), dot(omega, lam)) ** 2) * count / len(p)
+        lm = xp.sum(dot(whitener(cross(f * p, f * p)), dot(omega, lam)) ** 2) * count / len(p)
         df = sample.size - len(theta)
         ratio = HypothesisTest(2 * count * self._objective(sample, f, lam), df)
         tests = OrderedDict([("JK" if self.kind == "et" else "LR", ratio), ("LM", HypothesisTest(lm, df))])
@@ -248,7 +255,7 @@ class AbstractGEL(Estimator):
 
 def _interior(inner: Tilting, f: Moments) -> Bool[Array, ""]:
     """With zero on the edge of the hull the gradient vanishes, yet each step still slashes some weights."""
-    return total(1.0 * (jnp.abs(combine(inner.step, f) * inner.bends) > jnp.abs(inner.weights) / 2)) == 0
+    return total(1.0 * (xp.abs(combine(inner.step, f) * inner.bends) > xp.abs(inner.weights) / 2)) == 0
 
 
 class KLIC(AbstractGEL):
@@ -259,9 +266,6 @@ class KLIC(AbstractGEL):
     Args:
         smooth: K. The moments are averaged over 2K + 1 periods, and K rows are dropped at each end.
     """
-
-    kind: str = eqx.field(static=True)
-    smooth: int = eqx.field(static=True)
 
     def __init__(self, smooth: int = 0) -> None:
         self.kind, self.smooth = "et", whole_number(smooth, "smooth")
@@ -276,9 +280,6 @@ class GEL(AbstractGEL):
             continuously updated estimator. With c > 0 probabilities may be negative.
         smooth: As for `KLIC`.
     """
-
-    kind: str | float = eqx.field(static=True)
-    smooth: int = eqx.field(static=True)
 
     def __init__(self, kind: str | float, smooth: int = 0) -> None:
         if isinstance(kind, str) and kind.lower() in _KINDS:

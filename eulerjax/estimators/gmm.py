@@ -1,12 +1,11 @@
 """GMM with a weight that is fixed while the criterion is minimised (Hansen 1982)."""
 
+from __future__ import annotations
+
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -29,7 +28,12 @@ from eulerjax.estimators.hypothesis import HypothesisTest
 from eulerjax.estimators.sample import Sample, Theta
 from eulerjax.estimators.status import Status
 from eulerjax.numerics.arrays import floats, is_traced
-from eulerjax.numerics.linalg import dot, inverse, square_root, whitener
+from eulerjax.numerics.backend import (
+    frozen,
+    while_loop,
+    xp,
+)
+from eulerjax.numerics.linalg import dot, eigenvalues, inverse, square_root, whitener
 from eulerjax.numerics.newton import Local
 from eulerjax.numerics.sums import mean
 
@@ -39,7 +43,7 @@ Square = Float[Array, "m m"]
 class AbstractGMM(Estimator):
     """What the estimators built on a covariance S share."""
 
-    covariance: eqx.AbstractVar[Covariance]
+    covariance: Covariance
 
     def __check_init__(self) -> None:
         require_covariance(self.covariance, type(self).__name__)
@@ -82,7 +86,7 @@ class AbstractGMM(Estimator):
             root = whitener(sample.covariance(self.covariance, f))
 
         def test(root: Square) -> HypothesisTest:
-            return HypothesisTest(sample.nobs * jnp.sum(dot(root, means) ** 2), sample.size - len(theta))
+            return HypothesisTest(sample.nobs * xp.sum(dot(root, means) ** 2), sample.size - len(theta))
 
         centred = root
         if not self.covariance.center:  # Hall (2000)
@@ -138,15 +142,15 @@ class OneStep(AbstractGMM):
         influence = bread @ jacobian @ weight
         cov = influence @ s @ influence.T / sample.nobs
 
-        half = weight_root(jax.lax.stop_gradient(self.weight), sample)
+        half = weight_root(frozen(self.weight), sample)
         residual = half - half @ jacobian.T @ influence
-        spectrum = jnp.linalg.eigvalsh(residual @ s @ residual.T)
+        spectrum = eigenvalues(residual @ s @ residual.T)
         test = HypothesisTest(
             self.criterion(sample, root), sample.size - len(root), "weighted chi2", spectrum
         )
         code = first_fault(
             (~identified, Status.NOT_IDENTIFIED),
-            (~jnp.all(jnp.diag(cov) >= 0), Status.SINGULAR_COVARIANCE),
+            (~xp.all(xp.diag(cov) >= 0), Status.SINGULAR_COVARIANCE),
         )
         evidence = Evidence(sample.mean(f), jacobian.T, s, weight)
         return Outcome((cov + cov.T) / 2, OrderedDict(J=test), code, evidence, self.covariance.details(f))
@@ -186,24 +190,24 @@ class TwoStep(AbstractGMM):
             found = found._replace(
                 code=first_fault((found.code != 0, found.code), (~regular, Status.SINGULAR_COVARIANCE)),
                 steps=past.steps + found.steps,
-                travel=jnp.maximum(past.travel, found.travel),
+                travel=xp.maximum(past.travel, found.travel),
             )
             return count + 1, fresh, past.root, found
 
         # A loop compiles the solver once for both steps.
-        none, zero = jnp.zeros((), jnp.int32), jnp.zeros(())
+        none, zero = xp.zeros((), xp.int32), xp.zeros(())
         state = (none, weight_root(self.first_weight, sample), start, Solution(start, none, none, zero, zero))
-        _, _, first, last = jax.lax.while_loop(lambda s: (s[0] < 2) & (s[3].code == 0), step, state)
-        return last._replace(root=jnp.concatenate([last.root, first]))
+        _, _, first, last = while_loop(lambda s: (s[0] < 2) & (s[3].code == 0), step, state)
+        return last._replace(root=xp.concatenate([last.root, first]))
 
     def equations(self, root: Root, sample: Sample) -> Root:
-        theta, first = jnp.split(root, 2)
+        theta, first = root[: sample.nfree], root[sample.nfree :]
         weight, _ = inverse(sample.covariance(self.covariance, sample.values(first)))
         opening = score(sample, first, weight_matrix(self.first_weight, sample))
-        return jnp.concatenate([score(sample, theta, weight), opening])
+        return xp.concatenate([score(sample, theta, weight), opening])
 
     def summarise(self, root: Root, sample: Sample) -> Outcome:
-        theta, first = jnp.split(root, 2)
+        theta, first = root[: sample.nfree], root[sample.nfree :]
         outcome = self.efficient_outcome(sample, theta, weighted_at=first)
         return outcome._replace(details={**outcome.details, "first_step": sample.complete(first)})
 
@@ -228,13 +232,13 @@ def fixed_weight(sample: Sample, theta: Theta, root: Square) -> Local:
     value, gradient, metric = gauss_newton(means, jacobian, root, sample.nobs)
     hessian = metric + sample.curvature(theta, dot(root.T, dot(root, means)))
     # W has arbitrary units, so steps are judged against the moments' own noise, or their rounding.
-    noise = mean(f * f) + (1e-8 * dot(jnp.abs(theta), jnp.abs(jacobian))) ** 2
-    precision = sample.nobs * dot(jacobian / jnp.where(noise > 0, noise, 1.0), jacobian.T)
+    noise = mean(f * f) + (1e-8 * dot(xp.abs(theta), xp.abs(jacobian))) ** 2
+    precision = sample.nobs * dot(jacobian / xp.where(noise > 0, noise, 1.0), jacobian.T)
     return Local(value, gradient, hessian, metric, precision=precision)
 
 
 def quadratic(sample: Sample, root: Square) -> Callable[[Theta], Float[Array, ""]]:
-    return lambda theta: sample.nobs * jnp.sum(dot(root, mean(sample.values(theta))) ** 2)
+    return lambda theta: sample.nobs * xp.sum(dot(root, mean(sample.values(theta))) ** 2)
 
 
 def minimise_with(root: Square, sample: Sample, start: Theta, solver: Solver) -> Solution:
@@ -243,11 +247,11 @@ def minimise_with(root: Square, sample: Sample, start: Theta, solver: Solver) ->
 
 
 def weight_matrix(weight: Square | None, sample: Sample) -> Square:
-    return jnp.eye(sample.size) if weight is None else (weight + weight.T) / 2
+    return xp.eye(sample.size) if weight is None else (weight + weight.T) / 2
 
 
 def weight_root(weight: Square | None, sample: Sample) -> Square:
-    return jnp.eye(sample.size) if weight is None else square_root(weight_matrix(weight, sample))
+    return xp.eye(sample.size) if weight is None else square_root(weight_matrix(weight, sample))
 
 
 def as_weight(weight: Any, name: str) -> Square | None:

@@ -1,14 +1,16 @@
 """A test statistic with the law that gives its p-value."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from eulerjax.numerics.arrays import is_traced, namespace, on_host
 from eulerjax.numerics.distributions import chi2_tail, f_tail, weighted_chi2_tail
+from eulerjax.numerics.records import Record, static
 
 # Each takes the statistic, its degrees of freedom and the law's own parameters.
 _TAILS: dict[str, Callable[[Any, int, Any], Any]] = {
@@ -18,7 +20,7 @@ _TAILS: dict[str, Callable[[Any, int, Any], Any]] = {
 }
 
 
-class HypothesisTest(eqx.Module):
+class HypothesisTest(Record):
     """A test of a hypothesis.
 
     Attributes:
@@ -30,8 +32,8 @@ class HypothesisTest(eqx.Module):
     """
 
     stat: Float[Array, "..."]
-    df: int = eqx.field(static=True)
-    law: str = eqx.field(static=True, default="chi2")
+    df: int = static()
+    law: str = static(default="chi2")
     shape: Float[Array, "..."] | None = None
 
     @property

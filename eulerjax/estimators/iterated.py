@@ -1,9 +1,10 @@
 """GMM iterated to a fixed point of the weight matrix."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from eulerjax.covariance.base import Covariance
@@ -21,6 +22,9 @@ from eulerjax.estimators.gmm import (
 )
 from eulerjax.estimators.sample import Sample, Theta
 from eulerjax.estimators.status import Status
+from eulerjax.numerics.backend import (
+    xp,
+)
 from eulerjax.numerics.derivatives import directional
 from eulerjax.numerics.linalg import dot, inverse, solve
 from eulerjax.numerics.newton import Box, Local, remaining
@@ -68,22 +72,22 @@ class Iterated(AbstractGMM):
 
     def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
         size = mean(sample.values(start) ** 2)
-        size = jnp.where(size > 0, size, 1.0)
+        size = xp.where(size > 0, size, 1.0)
         if self.first_weight is None:
-            root = jnp.diag(size**-0.5)
+            root = xp.diag(size**-0.5)
         else:
             root = weight_root(self.first_weight, sample)
-            root /= jnp.sqrt(jnp.mean(dot(root**2, size)))
+            root /= xp.sqrt(xp.mean(dot(root**2, size)))
         if solver.optimizer is not None:
 
             def one_round(_: int, state: tuple[Theta, Square]) -> tuple[Theta, Square]:
                 theta = solver.descend(quadratic(sample, state[1]), state[0])[0]
                 f = sample.values(theta)
                 fresh, regular = whiten(self.covariance.matrix(f, sample.groups), mean(f))
-                return theta, jnp.where(regular, fresh, state[1])
+                return theta, xp.where(regular, fresh, state[1])
 
             start, root = jax.lax.fori_loop(0, _ROUNDS, one_round, (start, root))
-        first = _Round(root, jnp.array(1e-2), jnp.zeros((), int), start, jnp.array(False), 0 * start)
+        first = _Round(root, xp.array(1e-2), xp.zeros((), int), start, xp.array(False), 0 * start)
         found = solver.minimise(lambda t, past: self._expand(sample, solver.box, t, past), start, first, None)
         solution = Solution.of(found)
         wandering = (solution.code == Status.NOT_CONVERGED) & (found.memory.rounds > 30) & found.memory.swung
@@ -97,7 +101,7 @@ class Iterated(AbstractGMM):
         arrival, gradient, metric = gauss_newton(means, jacobian, past.root, n)
         due = remaining(theta, gradient, metric, box) <= past.target
         fresh, regular = whiten(self.covariance.matrix(f, sample.groups), means)
-        root = jnp.where(due & regular, fresh, past.root)
+        root = xp.where(due & regular, fresh, past.root)
         value, gradient, metric = gauss_newton(means, jacobian, root, n)
         distance = remaining(theta, gradient, metric, box)
         a = dot(root.T, dot(root, means))
@@ -109,33 +113,33 @@ class Iterated(AbstractGMM):
             lambda t: self.covariance.apply(sample.values(t), sample.groups, a), theta, sample.work
         )
         feedback = -n * dot(dot(dot(jacobian, root.T), root), moved.T)
-        ratios, positive = solve(hessian, jnp.concatenate([feedback, feedback.T], axis=1))
-        contracts = positive & (jnp.sum(ratios[:, :k] * ratios[:, k:].T) < 1)
-        jump = due & contracts & (distance < jnp.where(past.rounds < _JUMPS, 1.0, 1e-4))
+        ratios, positive = solve(hessian, xp.concatenate([feedback, feedback.T], axis=1))
+        contracts = positive & (xp.sum(ratios[:, :k] * ratios[:, k:].T) < 1)
+        jump = due & contracts & (distance < xp.where(past.rounds < _JUMPS, 1.0, 1e-4))
 
         gap = theta - past.anchor
         cycle = due & ~jump & (past.rounds > _JUMPS) & (dot(gap, dot(metric, gap)) < 1e-6 * distance)
         count = past.rounds + due
-        target = jnp.where(jump, jnp.inf, jnp.clip(1e-2 * distance, 1e-12, 1e-2))
+        target = xp.where(jump, xp.inf, xp.clip(1e-2 * distance, 1e-12, 1e-2))
         memory = _Round(
             root,
-            jnp.where(due, target, past.target),
+            xp.where(due, target, past.target),
             count,
-            jnp.where(due & (count & (count - 1) == 0), theta, past.anchor),
-            jnp.where(due, dot(gradient, past.gradient) < 0, past.swung),
-            jnp.where(due, gradient, past.gradient),
+            xp.where(due & (count & (count - 1) == 0), theta, past.anchor),
+            xp.where(due, dot(gradient, past.gradient) < 0, past.swung),
+            xp.where(due, gradient, past.gradient),
         )
         return Local(
             value,
             gradient,
-            jnp.where(jump, hessian + feedback, hessian),
+            xp.where(jump, hessian + feedback, hessian),
             metric,
             memory,
             halt=first_fault((due & ~regular, Status.SINGULAR_COVARIANCE), (cycle, Status.WEIGHTS_CYCLE)),
             arrival=arrival,
             # Plain rounds converge only linearly, so they must come closer.
-            residual=jnp.where(due & regular, jnp.where(jump, 0.0, 1e4 * distance), 1.0),
-            slack=jnp.where(jump, jnp.inf, 0.0),
+            residual=xp.where(due & regular, xp.where(jump, 0.0, 1e4 * distance), 1.0),
+            slack=xp.where(jump, xp.inf, 0.0),
         )
 
     def equations(self, root: Root, sample: Sample) -> Root:

@@ -1,17 +1,17 @@
 """The moments of a sample as a function of the free parameters, with their derivatives."""
 
-import dataclasses
-import math
-from typing import Any
+from __future__ import annotations
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Shaped
 
 from eulerjax.covariance.base import Covariance, Groups
+from eulerjax.estimators.evaluation import Evaluator, Layout
+from eulerjax.numerics.backend import (
+    xp,
+)
 from eulerjax.numerics.derivatives import directional, hessian
+from eulerjax.numerics.records import Editable, static
 from eulerjax.numerics.sums import combine, total
 from eulerjax.numerics.tracing import Traced
 
@@ -19,12 +19,12 @@ Theta = Float[Array, " k"]
 Weights = Float[Array, " n"] | None
 
 
-class Sample(eqx.Module):
+class Sample(Editable):
     """A traced moment function bound to its data. Observations lie on the last axis of every output.
 
     Attributes:
         function: Takes the parameter leaves, then the data leaves.
-        columns: The data leaves, with observations on axis 0; None where the function does not read one.
+        columns: The data leaves that it reads, with observations on axis 0.
         groups: Integer codes for each column that the estimator groups by.
         base: Every parameter: the start for the free ones and the value of the fixed ones.
         shapes: The shape of each parameter leaf.
@@ -32,24 +32,23 @@ class Sample(eqx.Module):
         whole: Whether the function takes all rows at once.
         nobs: The number of rows of moments.
         size: The number of moments.
+        column_names: A name for each of `columns`.
         shift: Subtracted from the moments, as the bootstrap needs.
         mass: How much each observation counts. The search ignores it: it is only differentiated, at one.
     """
 
     function: Traced
-    columns: list[Shaped[Array, "rows ..."] | None]
+    columns: list[Shaped[Array, "rows ..."]]
     groups: Groups
     base: Float[Array, " all"]
-    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    free: tuple[bool, ...] = eqx.field(static=True)
-    whole: bool = eqx.field(static=True)
-    nobs: int = eqx.field(static=True)
-    size: int = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], ...] = static()
+    free: tuple[bool, ...] = static()
+    whole: bool = static()
+    nobs: int = static()
+    size: int = static()
+    column_names: tuple[str, ...] = static()
     shift: Float[Array, " m"] | None = None
     mass: Weights = None
-
-    def replace(self, **changes: Any) -> "Sample":
-        return dataclasses.replace(self, **changes)
 
     @property
     def positions(self) -> np.ndarray:
@@ -67,28 +66,36 @@ class Sample(eqx.Module):
     def select(self, full: Float[Array, "... all"]) -> Float[Array, "... k"]:
         return full if all(self.free) else full[..., self.positions]
 
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.shapes, self.free, self.whole)
+
     def complete(self, theta: Theta) -> Float[Array, " all"]:
-        if all(self.free) or not any(self.free):
-            return theta if any(self.free) else jnp.asarray(self.base)
-        return jnp.where(np.array(self.free), theta[np.maximum(np.cumsum(self.free) - 1, 0)], self.base)
+        return self.layout.complete(theta, self.base)
+
+    def evaluate(self, theta: Theta) -> Float[Array, "m n"]:
+        """The function itself, in every row."""
+        if not xp.host:
+            return self.layout((self.function, self.columns, self.base), theta)
+        if (key := (id(self.function), id(self.columns))) not in xp.host.memo:
+            xp.host.memo[key] = Evaluator(self.function, self.columns, self.nobs, self.whole, xp.host)
+        return xp.host.memo[key](self.layout, self.base, theta)
 
     def values(self, theta: Theta) -> Float[Array, "m n"]:
-        full, leaves, end = self.complete(theta), [], 0
-        for shape in self.shapes:
-            part = slice(end, end := end + math.prod(shape))
-            # A fixed leaf carries no tangent at all, so an infinite slope in it does no harm.
-            leaves.append((full if any(self.free[part]) else self.base)[part].reshape(shape))
-        if self.whole:
-            f = self.function(*leaves, *self.columns)[0].T
-        else:
-            row = jax.vmap(lambda *r: self.function(*leaves, *r)[0], -1, -1)
-            f = row(*(None if c is None else jnp.moveaxis(c, 0, -1) for c in self.columns))
+        f = self.evaluate(theta)
         return f if self.shift is None else f - self.shift[:, None]
+
+    def embed(self, a: Float[Array, "k ..."]) -> Float[Array, "all ..."]:
+        """`a` with a row of zeros for each fixed parameter."""
+        if all(self.free):
+            return a
+        rows = np.where(self.free, np.cumsum(self.free), 0)
+        return xp.concatenate([xp.zeros((1, *a.shape[1:])), a])[rows]
 
     @property
     def shares(self) -> Weights:
         """The masses, scaled to average one."""
-        return None if self.mass is None else self.mass / jnp.mean(self.mass)
+        return None if self.mass is None else self.mass / xp.mean(self.mass)
 
     def mean(self, x: Float[Array, "... n"]) -> Float[Array, "..."]:
         return total(x, self.shares) / self.nobs

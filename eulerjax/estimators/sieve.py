@@ -1,11 +1,11 @@
 """Sieve minimum distance (Ai and Chen 2003), also in two steps as in Chen, Favilukis and Ludvigson (2012)."""
 
+from __future__ import annotations
+
+import functools
 from collections import OrderedDict
 from collections.abc import Hashable
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -25,8 +25,18 @@ from eulerjax.estimators.hypothesis import HypothesisTest
 from eulerjax.estimators.nested import Steps
 from eulerjax.estimators.sample import Sample, Theta
 from eulerjax.estimators.status import Status
-from eulerjax.numerics.linalg import dot, inverse, solve_general
+from eulerjax.numerics.backend import (
+    frozen,
+    vmap,
+    xp,
+)
+from eulerjax.numerics.derivatives import (
+    reverse_gradient,
+    value_and_slopes,
+)
+from eulerjax.numerics.linalg import dot, eigenvalues, inverse, solve_general
 from eulerjax.numerics.newton import restricted
+from eulerjax.numerics.records import static
 
 
 class SieveMD(Estimator):
@@ -49,9 +59,13 @@ class SieveMD(Estimator):
 
     covariance: Covariance
     penalty: Float[Array, "all all"] | None
-    inner: tuple[bool, ...] | None = eqx.field(static=True, default=None)
-    no_errors: str = eqx.field(static=True, default="")
-    recursive: bool = eqx.field(static=True, default=False)
+    inner: tuple[bool, ...] | None = static(default=None)
+    no_errors: str = static(default="")
+    recursive: bool = static(default=False)
+
+    @property
+    def usual_steps(self) -> int:  # type: ignore[override]
+        return 5 if self.inner is None else 25
 
     def __check_init__(self) -> None:
         require_covariance(self.covariance, "covariance=")
@@ -92,22 +106,22 @@ class SieveMD(Estimator):
     def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
         steps = self.steps(sample)
         found = steps.search(start, solver)
-        code = jnp.where(steps.weighting.regular, found.code, np.int32(Status.SINGULAR_COVARIANCE))
+        code = xp.where(steps.weighting.regular, found.code, np.int32(Status.SINGULAR_COVARIANCE))
         return found._replace(code=code)
 
     def equations(self, root: Root, sample: Sample) -> Root:
         steps = self.steps(sample)
         outer = ~steps.inner
-        first = jax.grad(lambda t: steps.criteria(t)[0])
+        first = functools.partial(reverse_gradient, lambda t: steps.criteria(t)[0])
         if not outer.any():
             return first(root)
-        hessian = jax.jacfwd(first)(root)
-        pull = jax.grad(lambda t: sample.nobs / 2 * jnp.sum(steps.criteria(t)[1][1] ** 2))(root)
-        held = jnp.asarray(outer)
+        gradient, hessian = value_and_slopes(first, root)
+        pull = reverse_gradient(lambda t: sample.nobs / 2 * xp.sum(steps.criteria(t)[1][1] ** 2), root)
+        held = xp.asarray(outer)
         if steps.sample.bounds is not None:
-            held |= (root == sample.select(steps.sample.bounds)).any(axis=0)
-        multiplier = solve_general(restricted(hessian, held), jnp.where(held, 0.0, pull))
-        return jnp.where(outer, pull - multiplier @ hessian, first(root))
+            held = held | (root == sample.select(steps.sample.bounds)).any(axis=0)
+        multiplier = solve_general(restricted(hessian, held), xp.where(held, 0.0, pull))
+        return xp.where(outer, pull - multiplier @ hessian, gradient)
 
     def summarise(self, root: Root, sample: Sample) -> Outcome:
         steps = self.steps(sample)
@@ -117,18 +131,21 @@ class SieveMD(Estimator):
             residuals = sample.residuals(theta)  # type: ignore[attr-defined]
             return sample.means(residuals), residuals  # type: ignore[attr-defined]
 
-        jacobian, residuals = jax.jacfwd(means, has_aux=True)(root)
+        (_, residuals), (jacobian, _) = value_and_slopes(means, root)
+        jacobian = jacobian.T
         f, centre = steps.sample.products(residuals), steps.sample.means(residuals)
         s = sample.covariance(self.covariance, f)
         # Each maps the moments to a vector whose sum of squares is that step's criterion.
-        first, second = jax.vmap(steps.sample.whiten, (None, 0), 1)(steps.weighting, jnp.eye(sample.size))
+        first, second = (
+            a.T for a in vmap(lambda e: steps.sample.whiten(steps.weighting, e), xp.eye(sample.size))
+        )
 
         # To first order the estimate's error is -response @ (the moments at the truth).
         slopes, place = first @ jacobian, np.eye(len(root))
         metric = slopes.T @ slopes + steps.stiffness
         bread, identified = inverse(metric[np.ix_(inner, inner)])
         response = place[:, inner] @ bread @ slopes[:, inner].T @ first
-        absorbed = jnp.array(False)
+        absorbed = xp.array(False)
         if outer.any():
             tangent = place[:, outer] - place[:, inner] @ bread @ metric[np.ix_(inner, outer)]
             profiled = second @ jacobian @ tangent
@@ -136,25 +153,23 @@ class SieveMD(Estimator):
             response += tangent @ bread @ profiled.T @ (second - second @ jacobian @ response)
             identified &= also
             # If the sieve undoes a parameter's whole effect, what is left of its slope is rounding.
-            gross = jnp.sum((jnp.abs(second @ jacobian) @ jnp.abs(tangent)) ** 2, axis=0)
-            absorbed = jnp.any(jnp.sum(profiled**2, axis=0) <= 1e-18 * gross)
-            identified &= jnp.all(jnp.diag(bread) * gross < 1e18)
+            gross = xp.sum((xp.abs(second @ jacobian) @ xp.abs(tangent)) ** 2, axis=0)
+            absorbed = xp.any(xp.sum(profiled**2, axis=0) <= 1e-18 * gross)
+            identified &= xp.all(xp.diag(bread) * gross < 1e18)
         cov = response @ s @ response.T / n
 
         last = first if self.inner is None else second
         count = len(last) - int((inner if self.inner is None else outer).sum())
-        stat = n * jnp.sum(dot(last, centre) ** 2)
+        stat = n * xp.sum(dot(last, centre) ** 2)
         if self.penalty is None and self.has_errors:
-            left = jax.lax.stop_gradient(last - last @ jacobian @ response)
-            test = HypothesisTest(stat, count, "weighted chi2", jnp.linalg.eigvalsh(left @ s @ left.T))
+            left = frozen(last - last @ jacobian @ response)
+            test = HypothesisTest(stat, count, "weighted chi2", eigenvalues(left @ s @ left.T))
         else:
             # A penalty leaves the moments short of zero even when they are no more than the parameters.
-            test = HypothesisTest(
-                stat, max(count, int(self.inner is None)), "no known law", jnp.array(jnp.nan)
-            )
+            test = HypothesisTest(stat, max(count, int(self.inner is None)), "no known law", xp.array(xp.nan))
         details = self.report(steps, root, residuals)
         code = first_fault((absorbed | (~identified & self.has_errors), Status.NOT_IDENTIFIED))
-        cov = (cov + cov.T) / 2 if self.has_errors else jnp.full_like(cov, jnp.nan)
+        cov = (cov + cov.T) / 2 if self.has_errors else xp.full_like(cov, xp.nan)
         return Outcome(cov, OrderedDict(J=test), code, Evidence(centre, jacobian, s, last.T @ last), details)
 
     def report(self, steps: Steps, theta: Theta, residuals: Float[Array, "N n"]) -> dict[str, Array]:

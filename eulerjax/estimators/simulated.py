@@ -1,12 +1,11 @@
 """Simulated minimum distance (Gouriéroux, Monfort and Renault 1993; Alan and Browning 2003, section 4.1)."""
 
+from __future__ import annotations
+
 import functools
 from collections import OrderedDict
 from typing import NoReturn
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eulerjax.estimators.base import (
@@ -25,9 +24,17 @@ from eulerjax.estimators.gmm import Square, gauss_newton
 from eulerjax.estimators.hypothesis import HypothesisTest
 from eulerjax.estimators.sample import Sample, Theta
 from eulerjax.estimators.status import Status
-from eulerjax.numerics.derivatives import directional, hessian
+from eulerjax.numerics.backend import (
+    xp,
+)
+from eulerjax.numerics.derivatives import (
+    directional,
+    hessian,
+    reverse_gradient,
+)
 from eulerjax.numerics.linalg import dot
 from eulerjax.numerics.newton import Local
+from eulerjax.numerics.records import static
 
 
 class SimulatedDistance(Estimator):
@@ -44,8 +51,8 @@ class SimulatedDistance(Estimator):
 
     observed: Float[Array, " m"]
     variance: Square
-    title: str = eqx.field(static=True)
-    conventions: str = eqx.field(static=True)
+    title: str = static()
+    conventions: str = static()
 
     def describe(self) -> tuple[str, str]:
         return self.title, self.conventions
@@ -55,7 +62,7 @@ class SimulatedDistance(Estimator):
 
     def criterion(self, sample: Sample, theta: Theta) -> Float[Array, ""]:
         root, regular = whiten(self.variance, self.observed)
-        return jnp.sum(dot(root, _gap(sample, theta)) ** 2) * jnp.where(regular, 1.0, jnp.nan)
+        return xp.sum(dot(root, _gap(sample, theta)) ** 2) * xp.where(regular, 1.0, xp.nan)
 
     def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
         if sample.shift is not None:
@@ -76,14 +83,14 @@ class SimulatedDistance(Estimator):
     def equations(self, root: Root, sample: Sample) -> Root:
         if sample.mass is not None:
             self._refuse("The influence of one observation", "sensitivity gives that of each statistic.")
-        return jax.grad(lambda theta: self.criterion(sample, theta))(root)
+        return reverse_gradient(lambda theta: self.criterion(sample, theta), root)
 
     def summarise(self, root: Root, sample: Sample) -> Outcome:
         d, n = _gap(sample, root), sample.nobs
         jacobian = directional(functools.partial(_gap, sample), root, sample.work)
         half, regular = whiten(self.variance, self.observed)
         cov, code = efficient_cov(jacobian, half, regular, 1)
-        tests = OrderedDict(J=HypothesisTest(jnp.sum(dot(half, d) ** 2), sample.size - len(root)))
+        tests = OrderedDict(J=HypothesisTest(xp.sum(dot(half, d) ** 2), sample.size - len(root)))
         # The evidence is on the scale of one observation, as for every estimator.
         evidence = Evidence(d, jacobian.T, n * self.variance, dot(half.T, half) / n)
         details = {"observed": self.observed, "simulated": self.observed - d}

@@ -1,11 +1,16 @@
 """The inner problem of GEL: the multipliers that tilt the sample until the moments average zero."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from eulerjax.numerics.backend import (
+    placeholder,
+    while_loop,
+    xp,
+)
 from eulerjax.numerics.linalg import dot, is_regular, whitener
 from eulerjax.numerics.sums import combine, cross, mean, total
 
@@ -20,17 +25,17 @@ def tilt(index: float, v: Series) -> tuple[Series, Series, Series]:
     -h is the ρ of Newey and Smith (2004), Table I, up to a constant.
     """
     if index == 0:
-        return (jnp.exp(v),) * 3
+        return (xp.exp(v),) * 3
     base = 1 + index * v
     if index == 1:
-        return base**2 / 2, base, jnp.ones_like(v)
+        return base**2 / 2, base, xp.ones_like(v)
     if index < 0:
-        base = jnp.where(base > 0, base, jnp.nan)
+        base = xp.where(base > 0, base, xp.nan)
     if index == -1:
-        return -jnp.log(base), 1 / base, 1 / base**2
+        return -xp.log(base), 1 / base, 1 / base**2
     if index == -0.5:
         return 2 / base, 1 / base**2, 1 / base**3
-    weight = jnp.sign(base) * jnp.abs(base) ** (1 / index)
+    weight = xp.sign(base) * xp.abs(base) ** (1 / index)
     return weight * base / (1 + index), weight, weight / base
 
 
@@ -86,26 +91,25 @@ def solve_tilting(index: float, f: Float[Array, "m n"], guess: Multipliers, tole
 
     def advance(state: _State) -> _State:
         now = evaluate(index, f, state.trial)
-        origin = jnp.all(state.trial == 0)
-        accept = now.regular & (now.level <= state.level + 1e-13 * (jnp.abs(state.level) + (index != 0)))
+        origin = xp.all(state.trial == 0)
+        accept = now.regular & (now.level <= state.level + 1e-13 * (xp.abs(state.level) + (index != 0)))
         scale = now.level if index == 0 else mean(now.weights)
         solved = accept & (n * dot(now.residual, now.residual) <= tolerance * scale)
         # Every weight below one means λ'f < 0 in every row: a plane between the moments and zero.
         separated = accept & (total(1.0 * (now.weights >= 1)) == 0) if index <= 0 else False
         abandon = ~solved & (separated | (state.steps >= _MAX_STEPS))
-        retreat = jnp.where(state.steps == 0, 0.0, (state.best + state.trial) / 2)
+        retreat = xp.where(state.steps == 0, 0.0, (state.best + state.trial) / 2)
         return _State(
             now._replace(feasible=solved & ~state.abandoned),
-            jnp.where(accept, state.trial, state.best),
-            jnp.where(accept, now.level, state.level),
-            jnp.where(abandon, 0.0, jnp.where(accept, state.trial + now.step, retreat)),
+            xp.where(accept, state.trial, state.best),
+            xp.where(accept, now.level, state.level),
+            xp.where(abandon, 0.0, xp.where(accept, state.trial + now.step, retreat)),
             abandon,
             state.steps + 1,
             solved | state.abandoned | (origin & ~accept),
         )
 
-    shapes = jax.eval_shape(lambda: evaluate(index, f, guess))
-    blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-    no, level = jnp.zeros((), bool), jnp.asarray(untilted(index), float)
-    state = _State(blank, jnp.zeros_like(guess), level, guess, no, jnp.zeros((), jnp.int32), no)
-    return jax.lax.while_loop(lambda s: ~s.done, advance, state).latest
+    blank = placeholder(lambda: evaluate(index, f, guess))
+    no, level = xp.zeros((), bool), xp.asarray(untilted(index), float)
+    state = _State(blank, xp.zeros_like(guess), level, guess, no, xp.zeros((), xp.int32), no)
+    return while_loop(lambda s: ~s.done, advance, state).latest

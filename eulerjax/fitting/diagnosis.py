@@ -1,5 +1,7 @@
 """Saying in words what went wrong with a finished fit, or what is doubtful about it."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +16,7 @@ from eulerjax.numerics.arrays import on_host
 # Other minima are sought from these many standard errors away, in problems up to this many operations.
 _PROBES = (-8, -4, -2, 2, 4, 8)
 _PROBE_WORK = 5e6
+_PROBE_STEPS = 50
 _LOOK = "Set bounds, and look at the criterion with eulerjax.profile or eulerjax.multistart."
 
 
@@ -203,7 +206,12 @@ def rivals(fit: Fit) -> tuple[str, ...]:
     direction, stat = se * vectors[:, -1] * np.sqrt(values[-1]), float(fit.last_stat)
     # Within this margin a test at 5% could not choose between the two. A fixed weight gives no such scale.
     margin = 3.84 if fit.overid.law == "chi2" else 0.0
-    found = []
+    found, problem = (
+        [],
+        problem.replace(
+            max_steps=np.minimum(problem.max_steps, _PROBE_STEPS if problem.optimizer is None else 2**31 - 1)
+        ),
+    )
     for distance in _PROBES:
         answer = on_host(solve(problem.starting(estimate + distance * direction)))
         if (

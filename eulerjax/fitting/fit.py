@@ -1,10 +1,11 @@
 """`fit` and `criterion`: checking the user's input, and turning it into a problem."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
@@ -18,6 +19,10 @@ from eulerjax.fitting.parameters import Parameters, place, spread
 from eulerjax.fitting.problem import Problem, solve
 from eulerjax.fitting.result import About, Fit, assemble
 from eulerjax.numerics.arrays import is_traced, namespace, require_float64, whole_number
+from eulerjax.numerics.calls import jit
+
+# So many fits of one shape are a loop, which is worth compiling for sooner than their work would say.
+_REPEATS = 50
 
 
 def fit(
@@ -57,7 +62,7 @@ def fit(
     if start is None and (start := getattr(getattr(moments, "function", moments), "start", None)) is None:
         raise TypeError('fit needs starting values as its third argument, such as {"beta": 1.0}.')
     problem, about = pose(moments, data, start, estimator, bounds, fixed, max_steps, optimizer)
-    return finish(assemble(problem, solve(problem), about), throw)
+    return finish(assemble(problem, solve(problem, surcharge=1 / _REPEATS), about), throw)
 
 
 def pose(
@@ -138,7 +143,7 @@ def criterion(moments: Moments, data: Any, estimator: Estimator) -> Callable[[Py
     return statistic
 
 
-@eqx.filter_jit
+@jit
 def _criterion(estimator: Estimator, sample: Sample) -> Float[Array, ""]:
     return estimator.criterion(sample, sample.base)
 

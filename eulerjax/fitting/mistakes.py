@@ -1,5 +1,7 @@
 """Turning the usual mistakes in a moment function into advice."""
 
+from __future__ import annotations
+
 import contextlib
 import difflib
 import functools

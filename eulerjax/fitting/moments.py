@@ -1,10 +1,12 @@
 """Tracing a user's moment function, and explaining what is wrong with one that cannot be used."""
 
-from collections.abc import Callable, Mapping, Sequence
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 
 from eulerjax.covariance.cluster import with_intersection
 from eulerjax.data.selection import Selection
-from eulerjax.data.table import Table, read
+from eulerjax.data.table import read
 from eulerjax.estimators.base import Estimator
 from eulerjax.estimators.date_averages import Panel
 from eulerjax.estimators.fixed_t import FixedT
@@ -20,12 +22,13 @@ from eulerjax.estimators.sample import Sample
 from eulerjax.fitting.mistakes import ONE_ROW, check_indices, explained
 from eulerjax.fitting.parameters import Parameters, in_order
 from eulerjax.numerics.arrays import is_traced
-from eulerjax.numerics.tracing import Traced, trace
+from eulerjax.numerics.records import Record, static
+from eulerjax.numerics.tracing import Trace, trace
 
 Moments = Callable[[Any, Any], Any]
 
 
-class WholeSample(eqx.Module):
+class WholeSample(Record):
     function: Moments
 
     def __call__(self, params: PyTree, data: PyTree) -> Float[Array, "n m"]:
@@ -51,9 +54,9 @@ class _Setting:
     whole: bool
 
 
-class _Named(eqx.Module):
+class _Named(Record):
     values: Array
-    names: tuple[str, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = static()
 
 
 def bind(
@@ -71,20 +74,25 @@ def bind(
     leaves, structure = jax.tree.flatten(table.arrays)
     setting = _Setting(parameters, structure, whole)
 
-    def traced_for(rows: int) -> tuple[Traced, _Named]:
+    def traced_for(rows: int) -> Trace:
         shapes = [jax.ShapeDtypeStruct(shape, np.float64) for shape in parameters.shapes]
         shapes += [jax.ShapeDtypeStruct((rows,) * whole + leaf.shape[1:], leaf.dtype) for leaf in leaves]
-        return trace(function, _call, setting, shapes)
+        return trace(
+            functools.partial(_call, function, setting),
+            shapes,
+            differentiable=True,
+            required=len(parameters.shapes),
+        )
 
-    traced, output = traced_for(len(leaves[0]))
+    traced, output, takes = traced_for(len(leaves[0]))
     check_indices(traced.program)
-    used = traced.program.reads[len(parameters.shapes) :]
+    used = takes[len(parameters.shapes) :]
     if isinstance(estimator, FixedT):
         selection = table.select_by_date(used, estimator.time)
     else:
         selection = table.select(used, groups=estimator.group_columns, ordered=estimator.needs_order)
     if whole and selection.nobs != len(leaves[0]):
-        traced, output = traced_for(selection.nobs)
+        traced, output, _ = traced_for(selection.nobs)
     *rows, size = output.values.shape
     if not any(used):
         raise ValueError(
@@ -94,14 +102,22 @@ def bind(
     nobs = rows[0] if whole else selection.nobs
     if nobs > selection.nobs or nobs < 2:
         raise ValueError(f"There are {nobs} row(s) of moments from {selection.nobs} of data; {_ROWS}")
-    _check_columns(function, table, used, selection)
+    _check_columns(function, selection)
 
-    kept = iter(selection.columns)
     # A copy, so that later changes to the user's arrays cannot reach a finished fit.
-    columns = [jax.device_put(_own(next(kept))) if is_used else None for is_used in used]
+    columns = [_own(column) for column in selection.columns]
     groups = with_intersection(tuple(_last(codes, nobs) for codes in selection.groups))
     sample = Sample(
-        traced, columns, groups, start, parameters.shapes, (True,) * len(start), whole, nobs, size
+        traced,
+        columns,
+        groups,
+        start,
+        parameters.shapes,
+        (True,) * len(start),
+        whole,
+        nobs,
+        size,
+        selection.names,
     )
     if isinstance(estimator, FixedT):
         dates = table.layout.key(estimator.time).values
@@ -114,7 +130,10 @@ _ROWS = "estimation needs at least two, and at most one for each observation."
 
 
 def _own(column: Any) -> Any:
-    return column.copy() if isinstance(column, np.ndarray) else column
+    if not isinstance(column, np.ndarray):
+        return column
+    # A long column goes to the device once, not at every later step.
+    return jax.device_put(column.copy()) if column.size > 2**14 else column.copy()
 
 
 def _last(codes: Any, count: int) -> Any:
@@ -123,17 +142,19 @@ def _last(codes: Any, count: int) -> Any:
     return np.unique(codes[-count:], return_inverse=True)[1].astype(np.int32)
 
 
-def _check_columns(function: Moments, table: Table, used: Sequence[bool], selection: Selection) -> None:
+def _check_columns(function: Moments, selection: Selection) -> None:
     """Let a ready model inspect the columns that it reads."""
     if hasattr(function, "moment_names") and hasattr(function, "check") and not is_traced(selection.columns):
-        names = [name for name, is_used in zip(table.names, used, strict=True) if is_used]
-        function.check(dict(zip(names, map(np.asarray, selection.columns), strict=True)))
+        function.check(dict(zip(selection.names, map(np.asarray, selection.columns), strict=True)))
 
 
 def _call(function: Moments, setting: _Setting, *arrays: Array) -> _Named:
     count = len(setting.parameters.shapes)
     params = setting.parameters.assemble(arrays[:count])
-    floats = [a.astype(float) if jnp.issubdtype(a.dtype, jnp.floating) else a for a in arrays[count:]]
+    floats = [
+        a.astype(float) if a.dtype != float and jnp.issubdtype(a.dtype, jnp.floating) else a
+        for a in arrays[count:]
+    ]
     row = setting.structure.unflatten(floats)
     with explained(params, row, setting.whole):
         output = function(params, row)

@@ -1,5 +1,7 @@
 """A pytree of parameters as one named vector, in the order in which the user wrote it."""
 
+from __future__ import annotations
+
 import difflib
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence

@@ -1,39 +1,42 @@
 """An estimation problem, and the one compiled function that solves it."""
 
-import dataclasses
-from collections.abc import Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from eulerjax.estimators.base import Code, Estimator, Outcome, Root, Solution, Solver, first_fault
+from eulerjax.estimators.evaluation import step_seconds
 from eulerjax.estimators.sample import Sample
 from eulerjax.estimators.status import Status
 from eulerjax.fitting.parameters import place
-from eulerjax.numerics.fusion import fused_jit
-from eulerjax.numerics.implicit import contained, frozen, implicit_root
+from eulerjax.numerics.backend import (
+    frozen,
+    xp,
+)
+from eulerjax.numerics.calls import jit
+from eulerjax.numerics.implicit import contained, implicit_root, with_rule
 from eulerjax.numerics.linalg import diagonal
 from eulerjax.numerics.newton import Box
+from eulerjax.numerics.records import Editable, static
+from eulerjax.numerics.routes import Costs, Routed
 
 # A search has run away if it ends a hundred times further off than the criterion at its start suggested.
 RUNAWAY = 1e4
 
 
-class Problem(eqx.Module):
+class Problem(Editable):
     """Everything that determines a fit. The start, and the fixed values, are `sample.base`."""
 
     sample: Sample
     estimator: Estimator
     bounds: Float[Array, "2 all"] | None
     max_steps: Int[Array, ""]
-    optimizer: Any = eqx.field(static=True, default=None)
-
-    def replace(self, **changes: Any) -> "Problem":
-        return dataclasses.replace(self, **changes)
+    optimizer: Any = static(default=None)
 
     def starting(self, base: Float[Any, " all"]) -> "Problem":
         return self.replace(sample=self.sample.replace(base=base))
@@ -44,6 +47,16 @@ class Problem(eqx.Module):
         return self.replace(
             sample=self.sample.replace(base=place(self.sample.base, positions, values), free=free)
         )
+
+    @property
+    def costs(self) -> Costs | None:
+        """What a solve costs by each route; None if it can only be compiled."""
+        sample, program = self.sample, self.sample.function.program
+        # A function that prints would print for the padding too.
+        if self.optimizer is not None or not self.estimator.is_portable or program.jaxpr.effects:
+            return None
+        step = step_seconds(sample.function, sample.layout, sample.nobs)
+        return Costs(self.estimator.usual_steps * step, 4 + program.length / 40)
 
     @property
     def box(self) -> Box:
@@ -61,18 +74,14 @@ class Answer(NamedTuple):
     last_stat: Float[Array, ""]
 
 
-@eqx.filter_custom_jvp
-def _solve(problem: Problem) -> Answer:
-    sample, box = problem.sample, problem.box
-    start = sample.select(jnp.asarray(sample.base))
-    solver = Solver(box, problem.max_steps, problem.optimizer)
-    solution = problem.estimator.search(sample, start if box is None else jnp.clip(start, *box), solver)
-    outcome = problem.estimator.summarise(solution.root, sample)
-    return _answer(problem, solution, outcome, _verdict(problem, solution, outcome))
+def routed(function: Callable[..., Any]) -> Routed:
+    """For a function whose first argument is a `Problem`."""
+    return Routed(function, lambda problem, *_: problem.costs)
 
 
-@_solve.def_jvp
-def _solve_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Answer, PyTree]:
+def _solve_jvp(
+    jvp: Callable[..., PyTree], primals: tuple[Problem], tangents: tuple[Problem]
+) -> tuple[Answer, PyTree]:
     """Differentiate the first-order conditions, not the search."""
     found = solve(frozen(primals[0]))
 
@@ -81,18 +90,24 @@ def _solve_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Answe
         outcome = problem.estimator.summarise(root, problem.sample)
         return _answer(problem, found.solution._replace(root=root), outcome, found.code)
 
-    return eqx.filter_jvp(lambda problem: contained(report, problem, found.code != 0), primals, tangents)
+    return jvp(lambda problem: contained(report, problem, found.code != 0), primals, tangents)
 
 
-@fused_jit
+@routed
+@with_rule(_solve_jvp)
 def solve(problem: Problem) -> Answer:
-    return _solve(problem)
+    sample, box = problem.sample, problem.box
+    start = sample.select(xp.asarray(sample.base))
+    solver = Solver(box, problem.max_steps, problem.optimizer)
+    solution = problem.estimator.search(sample, start if box is None else xp.clip(start, *box), solver)
+    outcome = problem.estimator.summarise(solution.root, sample)
+    return _answer(problem, solution, outcome, _verdict(problem, solution, outcome))
 
 
 def follow(problem: Problem, root: Root) -> Root:
     """A root that is already known, as a differentiable function of the problem."""
     root = frozen(root)
-    return implicit_root(root, (problem, root), equations=_conditions)
+    return implicit_root(root, (problem, root), equations=_conditions if xp.host else _traced_conditions)
 
 
 def _walls(problem: Problem, root: Root) -> tuple[Root, Root]:
@@ -100,12 +115,11 @@ def _walls(problem: Problem, root: Root) -> tuple[Root, Root]:
     assert problem.box is not None
     spare = len(root) - problem.estimator.stages * problem.sample.nfree
     return tuple(  # type: ignore[return-value]
-        jnp.concatenate([jnp.tile(side, problem.estimator.stages), jnp.full(spare, far)])
+        xp.concatenate([xp.tile(side, problem.estimator.stages), xp.full(spare, far)])
         for side, far in zip(problem.box, (-np.inf, np.inf), strict=True)
     )
 
 
-@eqx.filter_jit
 def _conditions(root: Root, inputs: tuple[Problem, Root]) -> Root:
     """The estimator's equations, except that a parameter on a bound stays there."""
     problem, found = inputs
@@ -113,20 +127,23 @@ def _conditions(root: Root, inputs: tuple[Problem, Root]) -> Root:
     if problem.box is None:
         return equations
     low, high = _walls(problem, root)
-    return jnp.where(found <= low, root - low, jnp.where(found >= high, root - high, equations))
+    return xp.where(found <= low, root - low, xp.where(found >= high, root - high, equations))
+
+
+_traced_conditions = jit(_conditions)
 
 
 def _verdict(problem: Problem, solution: Solution, outcome: Outcome) -> Code:
     sample, code = problem.sample, solution.code
-    rootless = jnp.array(False)
+    rootless = xp.array(False)
     if problem.estimator.counts_moments and sample.size == sample.nfree:
         theta, (means, jacobian, s, _) = solution.root[: sample.nfree], outcome.evidence
-        rounding = (1e-11 * jnp.abs(jacobian) @ jnp.abs(theta)) ** 2
-        rootless = jnp.any(means**2 > 1e-6 * diagonal(s) / sample.nobs + rounding)
+        rounding = (1e-11 * xp.abs(jacobian) @ xp.abs(theta)) ** 2
+        rootless = xp.any(means**2 > 1e-6 * diagonal(s) / sample.nobs + rounding)
         if problem.box is not None:
-            rootless &= jnp.all((problem.box[0] < theta) & (theta < problem.box[1]))
+            rootless &= xp.all((problem.box[0] < theta) & (theta < problem.box[1]))
     stat = next(iter(outcome.tests.values())).stat
-    finite = jnp.isfinite(stat + (jnp.sum(outcome.cov) if problem.estimator.has_errors else 0))
+    finite = xp.isfinite(stat + (xp.sum(outcome.cov) if problem.estimator.has_errors else 0))
     return first_fault(
         ((code == Status.NOT_FINITE) | (code == Status.OUTSIDE_HULL), code),
         (
@@ -143,11 +160,9 @@ def _verdict(problem: Problem, solution: Solution, outcome: Outcome) -> Code:
 def _answer(problem: Problem, solution: Solution, outcome: Outcome, code: Code) -> Answer:
     sample = problem.sample
     last = sample.complete(solution.root[: sample.nfree])
-    cov = outcome.cov
-    if not all(sample.free):
-        cov = jnp.zeros((len(last),) * 2).at[np.ix_(sample.positions, sample.positions)].set(cov)
+    cov = sample.embed(sample.embed(outcome.cov).T).T
     estimate, cov, tests, details, weights = jax.tree.map(
-        lambda x: jnp.where(code == 0, x, jnp.nan),
+        lambda x: xp.where(code == 0, x, xp.nan),
         (last, cov, outcome.tests, outcome.details, outcome.weights),
     )
     stat = next(iter(outcome.tests.values())).stat

@@ -1,22 +1,24 @@
 """The result of every estimator."""
 
+from __future__ import annotations
+
 import dataclasses
+import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import numpy as np
-import scipy.special
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from eulerjax.estimators.base import Evidence
 from eulerjax.estimators.hypothesis import HypothesisTest
-from eulerjax.estimators.sample import Sample
 from eulerjax.estimators.status import Status
 from eulerjax.fitting.parameters import Parameters
-from eulerjax.fitting.problem import Answer, Problem
+from eulerjax.fitting.problem import Answer, Problem, routed
 from eulerjax.numerics.arrays import is_traced, namespace, on_host, probability
+from eulerjax.numerics.distributions import normal_reach
+from eulerjax.numerics.records import Record, static
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,7 +39,7 @@ class About:
     labels: Any = field(default=None, compare=False)
 
 
-class Workings(eqx.Module):
+class Workings(Record):
     """The parts of a fit that grow with the sample or with the square of the number of moments."""
 
     problem: Problem
@@ -46,7 +48,7 @@ class Workings(eqx.Module):
     weights: Float[Array, " n"] | None
 
 
-class Fit(eqx.Module):
+class Fit(Record):
     """An estimate with its standard errors and tests. After a failure they are all NaN.
 
     Fits stacked by `vmap` or `monte_carlo` have a leading axis on every array.
@@ -73,7 +75,7 @@ class Fit(eqx.Module):
     _code: Int[Array, "..."]
     _travel: Float[Array, "..."]
     _workings: Workings | None
-    _about: About = eqx.field(static=True)
+    _about: About = static()
 
     @property
     def params(self) -> PyTree:
@@ -178,10 +180,10 @@ class Fit(eqx.Module):
     def _columns(self, level: float) -> dict[str, np.ndarray]:
         estimate, se = np.asarray(self.estimate), np.where(self.free, self._errors, np.nan)
         usable = se if self._wald_is_valid else np.nan * se
-        reach = scipy.special.ndtri((1 + probability(level, "level")) / 2) * usable
+        reach = normal_reach(probability(level, "level")) * usable
         with np.errstate(all="ignore"):
             z = estimate / usable
-        pvalue = 2 * scipy.special.ndtr(-np.abs(z))
+        pvalue = np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
         low, high = estimate - reach, estimate + reach
         return {"estimate": estimate, "se": se, "z": z, "pvalue": pvalue, "low": low, "high": high}
 
@@ -207,7 +209,11 @@ class Fit(eqx.Module):
 
     @property
     def _is_single(self) -> bool:
-        return hasattr(self.estimate, "__array__") and not is_traced(self) and np.ndim(self.estimate) == 1
+        return (
+            hasattr(self.estimate, "__array__")
+            and not is_traced((self.estimate, self.cov, self._code))
+            and np.ndim(self.estimate) == 1
+        )
 
     def __copy__(self) -> "Fit":
         return self
@@ -269,9 +275,10 @@ def workings(fit: Fit, purpose: str) -> Workings:
 
 
 def moments_at(fit: Fit, full: Float[Array, " k"]) -> Float[Array, "n m"]:
-    return _moments(workings(fit, "moments()").problem.sample.replace(free=(True,) * len(full)), full)
+    return _moments(workings(fit, "moments()").problem.starting(full))
 
 
-@jax.jit
-def _moments(sample: Sample, theta: Float[Array, " k"]) -> Float[Array, "n m"]:
-    return sample.values(theta).T
+@routed
+def _moments(problem: Problem) -> Float[Array, "n m"]:
+    sample = problem.sample
+    return sample.values(sample.select(sample.base)).T

@@ -1,7 +1,9 @@
 """The table that a fit prints as."""
 
+from __future__ import annotations
+
+import importlib
 from collections import Counter
-from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
@@ -18,12 +20,6 @@ _MOST_ROWS = 60
 
 # A block of rows, and the labelled notes that go with it.
 Section = tuple[list[list[str]], list[tuple[str, str]]]
-_set_finders: list[Callable[[Fit], Section]] = []
-
-
-def register_sets(finder: Callable[[Fit], Section]) -> None:
-    """Confidence sets are found a layer above this one, which lends its section for fits with few dates."""
-    _set_finders[:] = [finder]
 
 
 def describe(fit: Fit) -> Grid:
@@ -60,7 +56,8 @@ def describe(fit: Fit) -> Grid:
 
 def _sets(fit: Fit) -> Section:
     try:
-        return _set_finders[0](fit)
+        # Confidence sets are found a layer above this one.
+        return importlib.import_module("eulerjax.inference.panel_summary").sets(fit)
     except Exception as error:  # the estimate must print whatever befalls the search for a set
         return bare_estimates(fit), [("Sets", f"They could not be found. {type(error).__name__}: {error}")]
 
@@ -91,7 +88,7 @@ def _tests(fit: Fit) -> list[list[list[str]]]:
         return [[["Exactly identified: there is no test of overidentification."]]]
     rows = [["Overidentification", "statistic", "df", "p-value"]]
     for name, test in fit.tests.items():
-        if name != "JC" or test.stat != np.asarray(fit.overid.stat):
+        if name != "JC" or float(test.stat) != float(fit.overid.stat):
             rows.append(
                 [name + _law(test), number(float(test.stat), 5), str(test.df), pvalue(float(test.pvalue))]
             )

@@ -1,10 +1,10 @@
 """Testing that a panel has no aggregate shocks."""
 
+from __future__ import annotations
+
 from collections import OrderedDict
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -25,12 +25,18 @@ from eulerjax.estimators.hypothesis import HypothesisTest
 from eulerjax.estimators.sample import Theta
 from eulerjax.estimators.status import Status
 from eulerjax.fitting.diagnosis import EstimationError
-from eulerjax.fitting.problem import Problem, solve
+from eulerjax.fitting.problem import Problem, routed, solve
 from eulerjax.fitting.result import Fit, workings
 from eulerjax.numerics.arrays import is_traced
-from eulerjax.numerics.derivatives import directional
+from eulerjax.numerics.backend import (
+    vmap,
+    xp,
+)
+from eulerjax.numerics.derivatives import (
+    directional,
+    reverse_gradient,
+)
 from eulerjax.numerics.distributions import chi2_tail
-from eulerjax.numerics.fusion import fused_jit
 from eulerjax.numerics.linalg import dot, inverse
 
 
@@ -91,16 +97,16 @@ class _Within(NamedTuple):
     regular: Bool[Array, " room"]
 
     def whitened(self, x: Float[Array, "... room m"]) -> Float[Array, "... room m"]:
-        return jnp.sum(self.roots * x[..., None, :], axis=-1)
+        return xp.sum(self.roots * x[..., None, :], axis=-1)
 
 
 def _within(panel: Panel, theta: Theta) -> _Within:
     f = panel.values(theta)
     means = panel.by_date(f)
     gaps = f - means[:, panel.groups[0]]
-    covariances = jnp.where(panel.present, panel.by_date(gaps[:, None] * gaps), np.eye(len(f))[..., None])
-    roots, regular = jax.vmap(whiten, -1)(covariances, means)
-    return _Within(means.T, roots * jnp.sqrt(panel.counts)[:, None, None], regular)  # type: ignore[arg-type]
+    covariances = xp.where(panel.present, panel.by_date(gaps[:, None] * gaps), np.eye(len(f))[..., None])
+    roots, regular = vmap(lambda t: whiten(covariances[..., t], means[:, t]), xp.arange(means.shape[1]))
+    return _Within(means.T, roots * xp.sqrt(panel.counts)[:, None, None], regular)  # type: ignore[arg-type]
 
 
 class _EveryDate(Estimator):
@@ -111,7 +117,7 @@ class _EveryDate(Estimator):
 
     def criterion(self, sample: Panel, theta: Theta) -> Float[Array, ""]:  # type: ignore[override]
         at = _within(sample, theta)
-        return jnp.sum(at.whitened(at.means) ** 2) * jnp.where(at.regular.all(), 1.0, jnp.nan)
+        return xp.sum(at.whitened(at.means) ** 2) * xp.where(at.regular.all(), 1.0, xp.nan)
 
     def shape(self, panel: Panel, theta: Theta) -> Shape:
         at = _within(panel, theta)
@@ -125,7 +131,7 @@ class _EveryDate(Estimator):
         )
 
     def equations(self, root: Root, sample: Panel) -> Root:  # type: ignore[override]
-        return jax.grad(lambda theta: self.criterion(sample, theta))(root)
+        return reverse_gradient(lambda theta: self.criterion(sample, theta), root)
 
     def summarise(self, root: Root, sample: Panel) -> Outcome:  # type: ignore[override]
         precision, regular, _ = self.shape(sample, root)
@@ -133,13 +139,13 @@ class _EveryDate(Estimator):
         code = first_fault((~regular, Status.SINGULAR_COVARIANCE), (~identified, Status.NOT_IDENTIFIED))
         # Only the statistic is wanted. Zero means keep a model with q = k from being taken for a failed root.
         m = sample.size
-        evidence = Evidence(jnp.zeros(m), jnp.zeros((m, len(root))), jnp.eye(m), jnp.eye(m))
+        evidence = Evidence(xp.zeros(m), xp.zeros((m, len(root))), xp.eye(m), xp.eye(m))
         return Outcome(
             cov, OrderedDict(W=HypothesisTest(self.criterion(sample, root), 0)), code, evidence, {}
         )
 
 
-@fused_jit
+@routed
 def _test(problem: Problem) -> tuple[Float[Array, ""], Code, Bool[Array, " room"]]:
     panel = problem.sample
     answer = solve(problem.replace(estimator=_EveryDate()))

@@ -1,5 +1,7 @@
 """The bootstrap of Hall and Horowitz (1996)."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 import warnings
@@ -7,7 +9,6 @@ from collections import Counter
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
@@ -17,16 +18,15 @@ from eulerjax.estimators.hypothesis import HypothesisTest
 from eulerjax.estimators.sieve import SieveMD
 from eulerjax.estimators.status import Status
 from eulerjax.fitting.diagnosis import EstimationWarning
-from eulerjax.fitting.problem import Problem, solve
+from eulerjax.fitting.problem import Problem, routed, solve
 from eulerjax.fitting.result import Fit, assemble, without_sample, workings
 from eulerjax.inference.errors import with_default_errors
 from eulerjax.inference.resampling import resample
 from eulerjax.inference.restrictions import require_converged
 from eulerjax.montecarlo.run import monte_carlo
 from eulerjax.numerics.arrays import is_traced, namespace, on_host, probability, whole_number
-from eulerjax.numerics.fusion import fused_jit
-from eulerjax.numerics.implicit import frozen
-from eulerjax.numerics.loops import map_solves
+from eulerjax.numerics.backend import frozen, map_solves
+from eulerjax.numerics.records import Record, static
 from eulerjax.numerics.sums import mean
 from eulerjax.report.grid import Grid, number, pvalue
 
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Bootstrap(eqx.Module):
+class Bootstrap(Record):
     """A fit's bootstrap distribution. Draws that failed are counted, and left out of the intervals.
 
     A parameter estimated on a bound has no standard error or interval: the bootstrap is not valid there.
@@ -48,8 +48,8 @@ class Bootstrap(eqx.Module):
 
     fit: Fit
     draws: Fit
-    scheme: str = eqx.field(static=True)
-    _recentered: bool = eqx.field(static=True, default=True)
+    scheme: str = static()
+    _recentered: bool = static(default=True)
 
     @property
     def tests(self) -> dict[str, HypothesisTest]:
@@ -271,7 +271,7 @@ def _scheme(problem: Problem, block: int | None, chosen: Float[Array, ""] | None
     return int(block), 0, f"circular blocks of {block} rows" if block > 1 else "rows resampled"
 
 
-@fused_jit
+@routed
 def _centre(problem: Problem, estimate: Float[Array, " all"]) -> Float[Array, " m"]:
     return mean(problem.sample.values(problem.sample.select(estimate)))
 

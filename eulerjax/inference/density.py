@@ -1,6 +1,7 @@
 """Ligon's "density of the estimator", normalised."""
 
-import equinox as eqx
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,13 +14,14 @@ from eulerjax.fitting.result import Fit
 from eulerjax.inference.aggregate_shocks import fixed_t_problem
 from eulerjax.inference.restrictions import require_converged
 from eulerjax.numerics.arrays import is_traced, namespace, on_host, probability, whole_number
-from eulerjax.numerics.fusion import fused_jit
-from eulerjax.numerics.loops import map_solves
+from eulerjax.numerics.backend import map_solves
+from eulerjax.numerics.fusion import Fused
+from eulerjax.numerics.records import Record, static
 
 Curve = Float[Array, "... points"]
 
 
-class EstimatorDensity(eqx.Module):
+class EstimatorDensity(Record):
     """A confidence curve for one parameter, scaled to integrate to one between its bounds.
 
     Attributes:
@@ -31,7 +33,7 @@ class EstimatorDensity(eqx.Module):
         mass: The curve's integral before it was normalised: about 2, one for each side of the estimate.
     """
 
-    parameter: str = eqx.field(static=True)
+    parameter: str = static()
     estimate: Float[Array, "..."]
     values: Curve
     density: Curve
@@ -95,7 +97,7 @@ def estimator_density(fit: Fit, *, points: int = 800) -> EstimatorDensity:
     return density
 
 
-@fused_jit
+@Fused
 def _curves(
     problem: Problem,
     estimate: Float[Array, " all"],

@@ -1,10 +1,10 @@
 """Other standard errors for a fit."""
 
-import dataclasses
+from __future__ import annotations
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
+import dataclasses
+import functools
+
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -12,9 +12,14 @@ from eulerjax.estimators.gmm import TwoStep, score, weight_matrix
 from eulerjax.estimators.iterated import Iterated
 from eulerjax.fitting.problem import solve
 from eulerjax.fitting.result import Fit, Workings, workings
-from eulerjax.inference.influence import projection, response
+from eulerjax.inference.influence import projection, response, response_costs
 from eulerjax.inference.restrictions import require_converged
+from eulerjax.numerics.backend import (
+    xp,
+)
+from eulerjax.numerics.derivatives import value_and_slopes
 from eulerjax.numerics.linalg import inverse, solve_general
+from eulerjax.numerics.routes import Routed
 
 Cov = Float[Array, "k k"]
 _MARK = "; reported errors: "
@@ -56,16 +61,12 @@ def with_default_errors(fit: Fit) -> Fit:
     return dataclasses.replace(fit, cov=solve(fit._workings.problem).outcome.cov, _about=about)
 
 
-@eqx.filter_jit
+@functools.partial(
+    Routed, costs=lambda inner, _, kind: response_costs(inner.problem, kind == "misspecification")
+)
 def _covariance(inner: Workings, converged: Array, kind: str) -> Float[Array, "all all"]:
-    sample = inner.problem.sample
-    cov = _KINDS[kind][0](inner)
-    full = (
-        jnp.zeros((len(sample.base),) * 2)
-        .at[np.ix_(sample.positions, sample.positions)]
-        .set((cov + cov.T) / 2)
-    )
-    return jnp.where(converged, full, jnp.nan)
+    sample, cov = inner.problem.sample, _KINDS[kind][0](inner)
+    return xp.where(converged, sample.embed(sample.embed((cov + cov.T) / 2).T), np.nan)
 
 
 def _sandwich(inner: Workings) -> Cov:
@@ -87,11 +88,12 @@ def _windmeijer(inner: Workings) -> Cov:
     def condition(theta: Float[Array, " k"], first: Float[Array, " k"]) -> Float[Array, " k"]:
         return score(sample, theta, inverse(sample.covariance(estimator.covariance, sample.values(first)))[0])
 
-    own, through_weight = jax.jacfwd(condition, (0, 1))(theta, first)
-    d = -jax.vmap(solve_general, (None, 1), 1)(own, through_weight)
+    own = value_and_slopes(lambda t: condition(t, first), theta)[1].T
+    through_weight = value_and_slopes(lambda t: condition(theta, t), first)[1].T
+    d = -solve_general(own, through_weight)
     usual = inverse(sample.nobs * evidence.jacobian.T @ evidence.weight @ evidence.jacobian)[0]
     if isinstance(estimator, Iterated):
-        total = jax.vmap(solve_general, (None, 1), 1)(own + through_weight, own)  # (I - D)⁻¹
+        total = solve_general(own + through_weight, own)  # (I - D)⁻¹
         return total @ usual @ total.T
     opening = evidence._replace(
         jacobian=sample.jacobian(first).T,
@@ -104,7 +106,7 @@ def _windmeijer(inner: Workings) -> Cov:
 def _misspecification(inner: Workings) -> Cov:
     """The infinitesimal jackknife: the estimator is differentiated in each observation's weight."""
     problem = inner.problem
-    influence = problem.sample.select(response(problem, inner.root, jnp.array(True), "mass"))
+    influence = problem.sample.select(response(problem, inner.root, xp.array(True), "mass"))
     return problem.estimator.long_run(influence.T, problem.sample)
 
 

@@ -1,5 +1,7 @@
 """Inference on functions of the parameters."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 

@@ -1,15 +1,22 @@
 """How the estimate depends on each observation and on each moment."""
 
-import equinox as eqx
+from __future__ import annotations
+
+import functools
+
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from eulerjax.estimators.base import Evidence, Root
-from eulerjax.fitting.problem import Problem, follow
+from eulerjax.fitting.problem import Problem, follow, routed
 from eulerjax.fitting.result import Fit, workings
 from eulerjax.inference.restrictions import require_converged
+from eulerjax.numerics.arrays import on_host
+from eulerjax.numerics.backend import xp
+from eulerjax.numerics.derivatives import wide_jacobian
 from eulerjax.numerics.linalg import inverse
+from eulerjax.numerics.routes import Costs, Routed
 
 
 def influence(fit: Fit) -> Float[Array, "n k"]:
@@ -36,7 +43,7 @@ def sensitivity(fit: Fit, *, exact: bool = False) -> Float[Array, "k m"]:
     inner = workings(fit, "sensitivity")
     require_converged(fit)
     if exact:
-        return -response(inner.problem, inner.root, fit.converged, "shift").T
+        return jax.device_put(-on_host(response(inner.problem, inner.root, fit.converged, "shift")).T)
     if not inner.problem.estimator.counts_moments:
         raise ValueError("That formula ignores a sieve's penalty and its first step. Pass exact=True.")
     return _plug_in(inner.problem, inner.evidence, fit.converged)
@@ -48,22 +55,28 @@ def projection(evidence: Evidence) -> Float[Array, "k m"]:
     return inverse(weighted @ evidence.jacobian)[0] @ weighted
 
 
-@eqx.filter_jit
+@routed
 def _plug_in(problem: Problem, evidence: Evidence, converged: Array) -> Float[Array, "k m"]:
-    sample = problem.sample
-    full = jnp.zeros((len(sample.base), sample.size)).at[sample.positions].set(-projection(evidence))
-    return jnp.where(converged, full, jnp.nan)
+    return xp.where(converged, problem.sample.embed(-projection(evidence)), np.nan)
 
 
-@eqx.filter_jit
+def response_costs(problem: Problem, by_rows: bool) -> Costs | None:
+    """The host has no reverse mode, so there each observation's weight is a direction of its own."""
+    costs, sample = problem.costs, problem.sample
+    wide = 5e-8 * sample.nobs * sample.work * (1 + sample.nfree)
+    return costs and costs._replace(call=costs.call + by_rows * wide)
+
+
+@functools.partial(Routed, costs=lambda problem, *rest: response_costs(problem, rest[-1] == "mass"))
 def response(problem: Problem, root: Root, converged: Array, field: str) -> Float[Array, "n k"]:
-    """The derivative of the estimate in the sample's "mass" or "shift", by one reverse pass a parameter."""
+    """The derivative of the estimate in the sample's "mass" or "shift"."""
     sample = problem.sample
 
     def estimate(value: Float[Array, " n"]) -> Float[Array, " k"]:
         moved = follow(problem.replace(sample=sample.replace(**{field: value})), root)
         return sample.complete(moved[: sample.nfree])
 
-    neutral = jnp.ones(sample.nobs) if field == "mass" else jnp.zeros(sample.size)
+    neutral = xp.ones(sample.nobs) if field == "mass" else xp.zeros(sample.size)
     now = getattr(sample, field)
-    return jnp.where(converged, jax.jacrev(estimate)(neutral if now is None else now).T, jnp.nan)
+    slopes = wide_jacobian(estimate, neutral if now is None else now, sample.work * (1 + sample.nfree))
+    return xp.where(converged, slopes, np.nan)

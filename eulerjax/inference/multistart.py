@@ -1,31 +1,36 @@
 """Solving one problem from many starts."""
 
+from __future__ import annotations
+
+import functools
 from collections import Counter
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from eulerjax.estimators.status import Status
-from eulerjax.fitting.problem import Answer, Problem, solve
+from eulerjax.fitting.problem import Answer, Problem, routed, solve
 from eulerjax.fitting.result import Fit, assemble, without_sample, workings
 from eulerjax.inference.errors import with_default_errors
 from eulerjax.numerics.arrays import floats, namespace, whole_number
-from eulerjax.numerics.fusion import fused_jit
-from eulerjax.numerics.implicit import frozen
+from eulerjax.numerics.backend import (
+    frozen,
+    map_solves,
+    vmap,
+    xp,
+)
 from eulerjax.numerics.linalg import square_root
-from eulerjax.numerics.loops import map_solves
+from eulerjax.numerics.records import Record
+from eulerjax.numerics.routes import Routed
 from eulerjax.report.grid import Grid, number
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class Multistart(eqx.Module):
+class Multistart(Record):
     """Where searches from many starts ended.
 
     Attributes:
@@ -68,7 +73,7 @@ class Multistart(eqx.Module):
 
 
 def multistart(fit: Fit, starts: int | PyTree = 64, *, seed: int = 0) -> Multistart:
-    """Solve again from many starts in one compiled call, to reveal other minima. Works under `vmap`.
+    """Solve again from many starts, to reveal other minima. Works under `vmap`.
 
     Args:
         fit: Any one fit, converged or not.
@@ -112,11 +117,11 @@ def _given(fit: Fit, problem: Problem, starts: PyTree) -> Float[Array, "n all"]:
         columns.update(zip(positions, values.reshape(len(values), -1).T, strict=True))
     if len(counts := {len(column) for column in columns.values()}) != 1:
         raise ValueError("starts must give the same number of values for each parameter that it names.")
-    xp, count = namespace(columns, base), counts.pop()
-    return xp.stack([columns.get(i, xp.full(count, base[i])) for i in range(len(base))], axis=1)
+    on, count = namespace(columns, base), counts.pop()
+    return on.stack([columns.get(i, on.full(count, base[i])) for i in range(len(base))], axis=1)
 
 
-@fused_jit
+@routed
 def _scatter(
     problem: Problem,
     estimate: Float[Array, " all"],
@@ -124,26 +129,26 @@ def _scatter(
     offsets: Float[Array, "n k"],
     strata: Float[Array, "n k"],
 ) -> Float[Array, "n all"]:
-    sample, failed = problem.sample, jnp.isnan(estimate).any()
+    sample, failed = problem.sample, xp.isnan(estimate).any()
     start = sample.select(sample.base)
-    guess = jnp.diag(jnp.where(start == 0, 1.0, start) ** 2 / 1000)
-    spread = square_root(jnp.where(failed, guess, cov[np.ix_(sample.positions, sample.positions)]))
-    points = jnp.where(failed, start, sample.select(estimate)) + offsets @ spread
+    guess = xp.diag(xp.where(start == 0, 1.0, start) ** 2 / 1000)
+    spread = square_root(xp.where(failed, guess, cov[np.ix_(sample.positions, sample.positions)]))
+    points = xp.where(failed, start, sample.select(estimate)) + offsets @ spread
     if problem.box is not None:
         low, high = problem.box
-        points = jnp.where(jnp.isfinite(high - low), low + strata * (high - low), points)
-    return jax.vmap(sample.complete)(points)
+        points = xp.where(xp.isfinite(high - low), low + strata * (high - low), points)
+    return vmap(sample.complete, points)
 
 
-@fused_jit
+@functools.partial(Routed, costs=lambda problem, points: (c := problem.costs) and c.times(len(points) / 5))
 def _solve_all(problem: Problem, points: Float[Array, "n all"]) -> tuple[Answer, Float[Array, " all"]]:
     def one(point: Float[Array, " all"]) -> Answer:
         answer = solve(problem.starting(point))
         return answer._replace(outcome=answer.outcome._replace(evidence=None, weights=None))  # type: ignore[arg-type]
 
-    base = jnp.asarray(problem.sample.base)
-    points = jnp.concatenate([base[None], jnp.where(np.array(problem.sample.free), frozen(points), base)])
+    base = xp.asarray(problem.sample.base)
+    points = xp.concatenate([base[None], xp.where(np.array(problem.sample.free), frozen(points), base)])
     every = map_solves(one, points)
-    stats = jnp.where(every.code == 0, every.last_stat, jnp.inf)
+    stats = xp.where(every.code == 0, every.last_stat, xp.inf)
     # The earliest of the starts that reach the lowest minimum, so that rounding does not choose.
-    return every, points[jnp.argmax(stats <= jnp.min(stats) * (1 + 1e-9) + 1e-12)]
+    return every, points[xp.argmax(stats <= xp.min(stats) * (1 + 1e-9) + 1e-12)]

@@ -41,6 +41,3 @@ def sets(fit: Fit) -> summary.Section:
             notes += [f"{name}, {method}: {note}" for note in found.notes if "cannot be computed" in note]
             notes += [f"The S test rejects every value of {name}, and so the model."] * found.is_empty
     return rows, [("Sets", note) for note in dict.fromkeys(notes)]
-
-
-summary.register_sets(sets)

@@ -1,16 +1,21 @@
 """A test statistic along one parameter, from the estimate out to where it can no longer be computed."""
 
-from collections.abc import Hashable, Sequence
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import scipy.optimize
+import scipy
 from jaxtyping import Float
 
 from eulerjax.fitting.result import Fit
+from eulerjax.inference.concentration import Plan
 from eulerjax.inference.restrictions import checked_method, judge, one_parameter
 from eulerjax.numerics.arrays import is_traced, on_host, whole_number
+from eulerjax.numerics.routes import Batch
 from eulerjax.report.grid import Grid, number
 
 if TYPE_CHECKING:
@@ -18,6 +23,8 @@ if TYPE_CHECKING:
 
 # The scan goes out this many standard errors, and gives up on a side after so many failures in a row.
 _REACH, _PATIENCE = 1e6, 6
+# A followed minimum is checked once in so many values.
+_STRIDE = 12
 
 
 class Point(NamedTuple):
@@ -25,6 +32,19 @@ class Point(NamedTuple):
     stat: float
     pvalue: float
     params: Float[np.ndarray, " k"]
+    lowest: float
+
+    @property
+    def solved(self) -> bool:
+        return not np.isnan(self.stat + self.params.sum())
+
+
+def _extreme(sign: int, low: float, high: float, test: Callable[[float], Point]) -> float:
+    return scipy.optimize.minimize_scalar(
+        lambda x: np.nan_to_num(sign * test(x).stat, nan=1e100, posinf=1e100, neginf=-1e100),
+        bounds=(low, high),
+        options={"xatol": 1e-6 * (high - low)},
+    ).x
 
 
 class Scan:
@@ -48,6 +68,8 @@ class Scan:
         self.spread = se if se > 0 else size or 1.0
         # A huge standard error must not make the scan step over the region of the start.
         self.scale = float(np.clip(size, self.spread / 100, self.spread))
+        self.follows = sum(fit.free) > 1 and self.method != "wald"
+        self.batch = Batch(0)
         self.points: dict[float, Point] = {}
 
     def _limits(self, within: Any) -> tuple[float, float]:
@@ -64,14 +86,80 @@ class Scan:
 
     def at(self, value: float) -> Point:
         if value not in self.points:
-            test, params, _ = on_host(judge(self.fit, [self.position], np.array([value]), self.method))
-            pvalue = 0.0 if test.stat == np.inf else float(test.pvalue)
-            self.points[value] = Point(float(value), float(test.stat), pvalue, params)
+            self.points[value] = self._test(value)
         return self.points[value]
+
+    def _test(self, value: float, plan: Plan | None = None) -> Point:
+        verdict = judge(self.fit, [self.position], np.array([value]), self.method, plan, self.batch)
+        test, params, _, lowest = on_host(verdict)
+        pvalue = 0.0 if test.stat == np.inf else float(test.pvalue)
+        return Point(float(value), float(test.stat), pvalue, params, float(lowest))
+
+    def _follow(self, value: float, *points: Point) -> Point:
+        """The test by one search, from the minima at one or two points nearby."""
+        first, last = points[0], points[-1]
+        with np.errstate(all="ignore"):
+            # Geometrically, so that no parameter crosses zero.
+            growth = np.log(last.params / first.params) * np.divide(
+                value - last.value, last.value - first.value
+            )
+        return self._test(value, Plan.only(last.params * np.exp(np.where(np.abs(growth) < 10, growth, 0.0))))
+
+    def _direct(self, value: float) -> Point:
+        return self._test(value, Plan.direct(len(self.fit.free)))
+
+    def _confirmed(self, point: Point) -> bool:
+        """Whether the test's own starts lead no lower than a followed minimum."""
+        return point.solved and not self._direct(point.value).lowest < point.lowest * (1 - 1e-4) - 1e-9
+
+    def _walk(self, values: Sequence[float]) -> Iterator[Point]:
+        """The test at each value in turn.
+
+        Alone, the test approaches a distant value by stages. Here the earlier values are the stages, and its
+        other starts are tried only now and then. If they lead lower, nothing is followed any more.
+        """
+        behind: list[Point] = []
+        for i, value in enumerate(values):
+            if self.follows and behind and value not in self.points:
+                point = self._follow(value, *behind[-2:])
+                if point.solved:
+                    self.points[value] = point
+                    self.follows = bool((len(values) - 1 - i) % _STRIDE) or self._confirmed(point)
+                elif behind[-1].value != values[i - 1] and not (point := self._direct(value)).solved:
+                    self.points[value] = point
+            yield (point := self.at(value))
+            behind += [point] * point.solved
+
+    def locate(self, search: Callable[[Callable[[float], Point]], float], *around: Point) -> Point:
+        """The point that `search` finds with the test, between those `around` it, by following too."""
+        tried = {point.value: point for point in around}
+
+        def followed(value: float) -> Point:
+            if value not in tried:
+                known = (point for point in tried.values() if point.solved)
+                nearest = sorted(known, key=lambda point: -abs(point.value - value))
+                tried[value] = self._follow(value, *nearest[-2:])
+            return tried[value]
+
+        if self.follows and all(point.solved for point in around):
+            found = followed(search(followed))
+            if self._confirmed(found):
+                return self.points.setdefault(found.value, found)
+        return self.at(search(self.at))
 
     def sweep(self, count: int) -> list[Point]:
         """Points spaced evenly near the estimate and geometrically far from it."""
-        count = whole_number(count, "points", 4)
+        count, followed = whole_number(count, "points", 4), self.follows
+        # In units of a fit: following a minimum takes less, and the full test more.
+        self.batch = Batch(count * (0.7 if followed else 8 if sum(self.fit.free) > 1 else 0.2))
+        for _ in self._outwards(count):
+            if followed and not self.follows:
+                # With several minima every value needs the full test.
+                self.points = {}
+                return self.sweep(count)
+        return self.ordered()
+
+    def _outwards(self, count: int) -> Iterator[Point]:
         centre = float(np.clip(self.centre, self.low, self.high))
         scale = min(self.scale, (self.high - self.low) / 4)
         self.at(centre)
@@ -82,15 +170,15 @@ class Scan:
             values = centre + sign * scale * np.sinh(np.linspace(0, reach, count // 2 + 1)[1:])
             values[-1] = limit if np.isfinite(limit) else values[-1]
             failures = 0
-            for value in values:
-                failures = failures + 1 if np.isnan(self.at(value).stat) else 0
+            for point in self._walk(values.tolist()):
+                yield point
+                failures = failures + 1 if np.isnan(point.stat) else 0
                 if failures >= _PATIENCE and not np.isfinite(limit):
                     break
         start = self.start
         if abs(start - centre) > 10 * (abs(start) or 1):
-            for value in start + (abs(start) or 1) / 10 * np.sinh(np.linspace(-6, 6, count // 2)):
-                self.at(float(np.clip(value, self.low, self.high)))
-        return self.ordered()
+            values = start + (abs(start) or 1) / 10 * np.sinh(np.linspace(-6, 6, count // 2))
+            yield from self._walk(np.unique(np.clip(values, self.low, self.high)).tolist())
 
     def ordered(self) -> list[Point]:
         return [self.points[value] for value in sorted(self.points)]
@@ -102,17 +190,11 @@ class Scan:
             rise = (sign * (left.stat - middle.stat), sign * (right.stat - middle.stat))
             # Ripples of rounding on a flat stretch are no turning points.
             if rise[0] > 0 and rise[1] >= 0 and max(rise) > 1e-5 * abs(middle.stat):
-                best = scipy.optimize.minimize_scalar(
-                    lambda x: np.nan_to_num(sign * self.at(x).stat, nan=1e100, posinf=1e100, neginf=-1e100),
-                    bounds=(left.value, right.value),
-                    options={"xatol": 1e-6 * (right.value - left.value)},
+                best = self.locate(
+                    functools.partial(_extreme, sign, left.value, right.value), left, middle, right
                 )
                 found.append(
-                    min(
-                        middle,
-                        self.at(best.x),
-                        key=lambda point: np.nan_to_num(sign * point.stat, nan=np.inf),
-                    )
+                    min(middle, best, key=lambda point: np.nan_to_num(sign * point.stat, nan=np.inf))
                 )
         return found
 
@@ -191,7 +273,7 @@ def profile(
     found = scan.ordered()
     sides = ((found[::-1], scan.low), (found, scan.high))
     left, right = (None if np.isfinite(limit) else _plateau(side, scan.centre) for side, limit in sides)
-    values, stat, pvalue, params = map(np.array, zip(*found, strict=True))
+    values, stat, pvalue, params, _ = map(np.array, zip(*found, strict=True))
     return Profile(scan.name, scan.method, values, stat, pvalue, minima, (left, right), fit.names, params)
 
 

@@ -1,8 +1,9 @@
 """Drawing one bootstrap sample."""
 
+from __future__ import annotations
+
 import dataclasses
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -41,7 +42,7 @@ def resample(problem: Problem, key: PRNGKeyArray, block: int, nclusters: int) ->
         counts = jnp.bincount(rows, length=len(rows)).astype(float)
         return problem.replace(sample=sample.replace(mass=counts[sample.groups[0]] if nclusters else counts))
     if not sample.whole and not nclusters:
-        columns = [None if column is None else column[rows] for column in sample.columns]
+        columns = [jnp.asarray(column)[rows] for column in sample.columns]
         return problem.replace(sample=sample.replace(columns=columns))
     fields = {field.name: getattr(sample, field.name) for field in dataclasses.fields(sample)}
     if not nclusters:
@@ -50,6 +51,4 @@ def resample(problem: Problem, key: PRNGKeyArray, block: int, nclusters: int) ->
     fields.update(groups=(), nobs=nclusters)
     pooled = Resampled(**fields, rows=rows, clusters=sample.groups[0])
     robust = Robust(problem.estimator.covariance.center)  # type: ignore[attr-defined]
-    return problem.replace(
-        sample=pooled, estimator=eqx.tree_at(lambda e: e.covariance, problem.estimator, robust)
-    )
+    return problem.replace(sample=pooled, estimator=problem.estimator.replace(covariance=robust))

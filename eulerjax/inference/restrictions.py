@@ -1,11 +1,11 @@
 """Testing that parameters take given values."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -14,14 +14,17 @@ from eulerjax.estimators.cue import CUE
 from eulerjax.estimators.hypothesis import HypothesisTest
 from eulerjax.estimators.status import Status
 from eulerjax.fitting.diagnosis import EstimationError, EstimationWarning, explain
-from eulerjax.fitting.problem import Problem, follow
+from eulerjax.fitting.problem import Problem, follow, routed
 from eulerjax.fitting.result import Fit, workings
-from eulerjax.inference.concentration import concentrate
+from eulerjax.inference.concentration import Plan, concentrate
 from eulerjax.inference.scores import score_test
 from eulerjax.numerics.arrays import is_traced, namespace, on_host
-from eulerjax.numerics.fusion import fused_jit
-from eulerjax.numerics.implicit import frozen
-from eulerjax.numerics.linalg import inverse, whitener
+from eulerjax.numerics.backend import (
+    frozen,
+    xp,
+)
+from eulerjax.numerics.linalg import eigenvalues, inverse, whitener
+from eulerjax.numerics.routes import Batch
 
 METHODS = ("wald", "distance", "S", "K", "CLR")
 
@@ -30,6 +33,7 @@ class Verdict(NamedTuple):
     test: HypothesisTest
     params: Float[Array, " all"]  # the restricted estimate
     code: Code
+    lowest: Float[Array, ""] | float = 0.0  # the criterion there
 
 
 def restriction_test(fit: Fit, values: dict[Any, Any], method: str = "distance") -> HypothesisTest:
@@ -127,30 +131,48 @@ def one_parameter(fit: Fit, name: Hashable) -> int:
     return positions[0]
 
 
-def judge(fit: Fit, positions: Sequence[int], target: Float[Any, " r"], method: str) -> Verdict:
+def judge(
+    fit: Fit,
+    positions: Sequence[int],
+    target: Float[Any, " r"],
+    method: str,
+    plan: Plan | None = None,
+    batch: Batch | None = None,
+) -> Verdict:
     """The test, with no checks and no exceptions."""
     if method == "wald":
         estimate, cov = on_host((fit.estimate, fit.cov))
         at = np.array(positions)
         return Verdict(wald(estimate[..., at] - target, cov[..., at[:, None], at]), estimate, fit._code)
     inner = workings(fit, "restriction_test")
-    weight = inner.evidence.weight
-    return _judge(inner.problem, fit.estimate, fit.cov, weight, fit.overid, target, tuple(positions), method)
+    weight, plan = inner.evidence.weight, plan or Plan.full(len(fit.free))
+    return _judge(
+        inner.problem,
+        fit.estimate,
+        fit.cov,
+        weight,
+        fit.overid,
+        target,
+        plan,
+        tuple(positions),
+        method,
+        batch=batch,
+    )
 
 
 def wald(gap: Float[Array, "... r"], cov: Float[Array, "... r r"]) -> HypothesisTest:
     """gap' cov⁻¹ gap; NaN if the restrictions are not independent."""
-    xp = namespace(gap, cov)
+    on = namespace(gap, cov)
     with np.errstate(all="ignore"):
-        scale = xp.sqrt(xp.diagonal(cov, axis1=-2, axis2=-1))
+        scale = on.sqrt(on.diagonal(cov, axis1=-2, axis2=-1))
         correlation, z, eye = cov / scale[..., None] / scale[..., None, :], gap / scale, np.eye(gap.shape[-1])
-    known = xp.isfinite(correlation).all(axis=(-2, -1), keepdims=True)
-    known &= xp.linalg.eigvalsh(xp.where(known, correlation, eye))[..., :1, None] > 1e-13
-    solved = xp.linalg.solve(xp.where(known, correlation, eye), z[..., None])[..., 0]
-    return HypothesisTest(xp.where(known[..., 0, 0], xp.sum(z * solved, axis=-1), np.nan)[()], gap.shape[-1])
+    known = on.isfinite(correlation).all(axis=(-2, -1), keepdims=True)
+    known &= on.linalg.eigvalsh(on.where(known, correlation, eye))[..., :1, None] > 1e-13
+    solved = on.linalg.solve(on.where(known, correlation, eye), z[..., None])[..., 0]
+    return HypothesisTest(on.where(known[..., 0, 0], on.sum(z * solved, axis=-1), np.nan)[()], gap.shape[-1])
 
 
-@fused_jit
+@routed
 def _judge(
     problem: Problem,
     estimate: Float[Array, " all"],
@@ -158,14 +180,15 @@ def _judge(
     weight: Float[Array, "m m"],
     overid: HypothesisTest,
     target: Float[Array, " r"],
+    plan: Plan,
     tested: tuple[int, ...],
     method: str,
 ) -> Verdict:
     estimator, sample = problem.estimator, problem.sample
     concentrator = estimator.concentrator(method, weight)
     restricted = problem.replace(estimator=concentrator).fixing(tested, target)
-    anchor = jnp.where(jnp.isnan(estimate), sample.base, estimate)
-    best = concentrate(frozen(restricted), tested, *frozen((anchor, cov)))
+    anchor = xp.where(xp.isnan(estimate), sample.base, estimate)
+    best = concentrate(frozen(restricted), tested, *frozen((anchor, cov)), plan)
     root = follow(restricted, best.root) if len(best.root) else best.root
     params = restricted.sample.complete(root[: restricted.sample.nfree])
 
@@ -179,12 +202,13 @@ def _judge(
     if method == "distance" and overid.law == "weighted chi2":
         test = _inefficient(test, problem, anchor, cov, weight, tested)
     # Outside the hull the likelihood is zero, which rejects the hypothesis.
-    failed = jnp.where(best.code == Status.OUTSIDE_HULL, jnp.inf, jnp.nan)
-    stat = jnp.where(best.code == 0, test.stat, failed)
+    failed = xp.where(best.code == Status.OUTSIDE_HULL, xp.inf, xp.nan)
+    stat = xp.where(best.code == 0, test.stat, failed)
     return Verdict(
         HypothesisTest(stat, test.df, test.law, test.shape),
-        jnp.where(best.code == 0, params, jnp.nan),
+        xp.where(best.code == 0, params, xp.nan),
         best.code,
+        best.value,
     )
 
 
@@ -200,5 +224,5 @@ def _inefficient(
     sample = problem.sample
     jacobian, inner = sample.jacobian(sample.select(estimate)), np.searchsorted(sample.positions, tested)
     root = whitener(inverse(sample.nobs * jacobian @ weight @ jacobian.T)[0][np.ix_(inner, inner)])
-    spectrum = jnp.linalg.eigvalsh(root @ cov[np.ix_(tested, tested)] @ root.T)
-    return HypothesisTest(test.stat, test.df, "weighted chi2", jax.lax.stop_gradient(spectrum))
+    spectrum = eigenvalues(root @ cov[np.ix_(tested, tested)] @ root.T)
+    return HypothesisTest(test.stat, test.df, "weighted chi2", frozen(spectrum))

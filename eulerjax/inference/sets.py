@@ -1,18 +1,18 @@
 """Confidence sets by inverting a test."""
 
 import itertools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.optimize
-import scipy.special
+import scipy
 
 from eulerjax.fitting.diagnosis import EstimationError
 from eulerjax.fitting.result import Fit
 from eulerjax.inference.profiles import Point, Scan
 from eulerjax.inference.restrictions import doubts
 from eulerjax.numerics.arrays import probability
+from eulerjax.numerics.distributions import normal_reach
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,7 +91,7 @@ def confidence_set(
     level = probability(level, "level")
     scan = Scan(fit, parameter, method, within, "confidence_set")
     if scan.method == "wald":
-        reach = float(scipy.special.ndtri((1 + level) / 2) * fit._errors[scan.position])
+        reach = float(normal_reach(level) * fit._errors[scan.position])
         estimate = float(np.asarray(fit.estimate)[scan.position])
         ends = (max(estimate - reach, scan.low), min(estimate + reach, scan.high))
         pieces = [ends] if ends[0] <= ends[1] else []
@@ -132,14 +132,17 @@ def confidence_set(
 
 
 def _edge(scan: Scan, left: Point, right: Point, size: float) -> float:
-    def margin(value: float) -> float:
-        pvalue = scan.at(value).pvalue
+    def margin(point: Point) -> float:
         # A value that cannot be tested has not been rejected.
-        return 1.0 if np.isnan(pvalue) else float(np.log(max(pvalue, 1e-300) / size))
+        return 1.0 if np.isnan(point.pvalue) else float(np.log(max(point.pvalue, 1e-300) / size))
 
-    return scipy.optimize.brentq(
-        margin, left.value, right.value, xtol=1e-11 * (right.value - left.value), maxiter=200
-    )
+    def root(test: Callable[[float], Point]) -> float:
+        tolerance = 1e-11 * (right.value - left.value)
+        return scipy.optimize.brentq(
+            lambda x: margin(test(x)), left.value, right.value, xtol=tolerance, maxiter=200
+        )
+
+    return scan.locate(root, left, right).value
 
 
 def _clipped(scan: Scan, pieces: list[tuple[float, float]]) -> tuple[str, ...]:

@@ -1,10 +1,11 @@
 """Tests and measures of misspecification."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -16,11 +17,13 @@ from eulerjax.estimators.hypothesis import HypothesisTest
 from eulerjax.estimators.status import Status
 from eulerjax.fitting.diagnosis import EstimationError, spectrum
 from eulerjax.fitting.fit import finish
-from eulerjax.fitting.problem import Problem, solve
+from eulerjax.fitting.problem import Problem, routed, solve
 from eulerjax.fitting.result import Fit, assemble, workings
 from eulerjax.inference.restrictions import require_converged
 from eulerjax.numerics.arrays import floats, is_traced, namespace
-from eulerjax.numerics.fusion import fused_jit
+from eulerjax.numerics.backend import (
+    xp,
+)
 from eulerjax.numerics.linalg import inverse
 
 
@@ -63,7 +66,7 @@ def _with_weight(problem: Problem, weight: Float[Array, "m m"]) -> Problem:
     return problem.replace(estimator=OneStep(robust.covariance, weight))
 
 
-@fused_jit
+@routed
 def _difference(
     problem: Problem,
     estimate: Float[Array, " k"],
@@ -73,11 +76,10 @@ def _difference(
 ) -> tuple[Float[Array, ""], Code]:
     s, block = evidence.covariance if inefficient else inverse(evidence.weight)[0], np.ix_(kept, kept)
     full = solve(_with_weight(problem, inverse(s)[0]).starting(estimate))
-    part = solve(
-        _with_weight(problem, jnp.zeros_like(s).at[block].set(inverse(s[block])[0])).starting(full.last)
-    )
+    rows = np.eye(len(s))[list(kept)]
+    part = solve(_with_weight(problem, rows.T @ inverse(s[block])[0] @ rows).starting(full.last))
     code = first_fault((full.code != 0, full.code), (True, part.code))
-    return jnp.where(code == 0, full.last_stat - part.last_stat, jnp.nan), code
+    return xp.where(code == 0, full.last_stat - part.last_stat, xp.nan), code
 
 
 def hansen_jagannathan(fit: Fit, payoffs: Float[Any, "n m"]) -> Fit:

@@ -1,13 +1,15 @@
 """An experiment compiled into a function that runs a range of replications on one device."""
 
+from __future__ import annotations
+
 import contextlib
 import functools
 import math
+import numbers
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +18,8 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree, Shaped
 from eulerjax.fitting.parameters import in_order
 from eulerjax.fitting.result import Fit, without_sample
 from eulerjax.numerics.arrays import is_traced
-from eulerjax.numerics.fusion import fused_jit
+from eulerjax.numerics.fusion import Fused
+from eulerjax.numerics.records import Record, static
 from eulerjax.numerics.tracing import Traced, trace
 
 Experiment = Callable[[PRNGKeyArray], PyTree]
@@ -37,7 +40,7 @@ class Runner:
     @classmethod
     def of(cls, experiment: Experiment) -> "Runner":
         with pinned_settings():
-            traced, output = trace(experiment, _replicate, None, WORDS)
+            traced, output, _ = trace(functools.partial(_replicate, experiment), WORDS)
         if is_traced(traced):
             raise TypeError(
                 "monte_carlo cannot run under jit, vmap or grad. There, use jax.vmap(experiment)(keys)."
@@ -69,12 +72,12 @@ def run_range(
     return [np.asarray(leaf)[:count] for leaf in leaves]
 
 
-class _Flat(eqx.Module):
+class _Flat(Record):
     leaves: list[Any]
-    structure: Any = eqx.field(static=True)
+    structure: Any = static()
 
 
-def _replicate(experiment: Experiment, _: None, high: Array, low: Array, number: Array) -> _Flat:
+def _replicate(experiment: Experiment, high: Array, low: Array, number: Array) -> _Flat:
     # The generator is named, so that no setting of JAX's changes a replication.
     key = jax.random.wrap_key_data(jnp.stack([high, low]), impl="threefry2x32")
     output = experiment(jax.random.fold_in(key, number))
@@ -87,7 +90,9 @@ def _replicate(experiment: Experiment, _: None, high: Array, low: Array, number:
     if not found:
         raise ValueError("The experiment returned no results. Is its return statement missing?")
     for path, leaf in found:
-        if not eqx.is_array_like(leaf) or jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.extended):
+        if not isinstance(leaf, jax.Array | np.ndarray | np.generic | numbers.Number) or jnp.issubdtype(
+            jnp.result_type(leaf), jax.dtypes.extended
+        ):
             raise TypeError(
                 "An experiment returns fits, tests, numbers and arrays, but its "
                 f"result{jax.tree_util.keystr(path)} is a {type(leaf).__name__}. "
@@ -96,15 +101,15 @@ def _replicate(experiment: Experiment, _: None, high: Array, low: Array, number:
     return _Flat([jnp.asarray(leaf) for _, leaf in found], structure)
 
 
-@fused_jit
+@Fused
 def _chunk(traced: Traced, span: Int[Array, "4"], capacity: int, block: int) -> list[Array]:
     high, low, first, count = span
 
     def run_block(index: Array) -> list[Array]:
-        numbers = first + (index * block).astype(np.uint32) + jnp.arange(block, dtype=np.uint32)
+        which = first + (index * block).astype(np.uint32) + jnp.arange(block, dtype=np.uint32)
         if block == 1:
-            return [jnp.asarray(leaf)[None] for leaf in traced(high, low, numbers[0])]
-        return jax.vmap(traced, (None, None, 0))(high, low, numbers)
+            return [jnp.asarray(leaf)[None] for leaf in traced(high, low, which[0])]
+        return jax.vmap(traced, (None, None, 0))(high, low, which)
 
     def store(index: Array, buffers: list[Array]) -> list[Array]:
         update = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * block, axis=0)

@@ -3,6 +3,8 @@
 The names written here are the file format. Later releases may add to them, but never change one.
 """
 
+from __future__ import annotations
+
 import collections
 import copyreg
 import dataclasses

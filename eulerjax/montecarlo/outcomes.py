@@ -1,5 +1,7 @@
 """Reading a study's results: its fits, tests and plain arrays by name, one value a replication."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 

@@ -1,5 +1,7 @@
 """Statistics of a Monte Carlo sample, each with its simulation error. NaN marks a draw to leave out."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 

@@ -1,5 +1,7 @@
 """A finished Monte Carlo study."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """A study's results as one table, with the simulation error of every figure."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING

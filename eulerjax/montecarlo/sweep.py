@@ -1,5 +1,7 @@
 """`sweep`: one study for each design of a grid, summarised in one table."""
 
+from __future__ import annotations
+
 import functools
 import hashlib
 import itertools

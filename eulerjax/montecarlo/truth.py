@@ -1,5 +1,7 @@
 """Matching the true values that a user gives to the fits and arrays of a study."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Mapping
 from typing import Any

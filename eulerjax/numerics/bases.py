@@ -1,5 +1,7 @@
 """Families of functions of one variable. They are hashable, so that they can be static fields."""
 
+from __future__ import annotations
+
 import abc
 import functools
 import math
@@ -104,16 +106,32 @@ class Splines(Axis):
 @functools.lru_cache(maxsize=256)
 def _pieces(axis: Splines) -> tuple[Float[np.ndarray, " pieces"], Float[np.ndarray, "pieces order size"]]:
     """Each piece's origin, and its Taylor coefficients there."""
-    from scipy.interpolate import BSpline
-
-    degree, origins = axis.order - 1, np.concatenate([[0.0], axis.edges])
-    knots, count = np.array(axis.knots), len(axis.knots) - axis.order
-    pad = degree * (axis.outside == "zero")  # SciPy wants a full set of splines over the whole range
-    splines = BSpline(np.pad(knots, pad, mode="edge"), np.eye(count + 2 * pad, count, -pad), degree)
-    table = np.stack([splines(origins, j) / math.factorial(j) for j in range(axis.order)], axis=1)
+    origins = np.concatenate([[0.0], axis.edges])
+    # The two outer pieces continue the polynomials beside them.
+    inside = np.concatenate([axis.edges[:1], axis.edges[:-1], axis.edges[-2:-1]])
+    table = np.stack(
+        [_taylor(np.array(axis.knots), axis.order, *at) for at in zip(origins, inside, strict=True)]
+    )
     kept = {"polynomial": axis.order, "linear": 2, "constant": 1, "zero": 0, "nan": 0}[axis.outside]
     table[[0, -1], kept:] = np.nan if axis.outside == "nan" else 0.0
     if axis.outside == "zero":
         constant = np.broadcast_to(np.eye(axis.order, 1), (len(origins), axis.order, 1))
         table = np.concatenate([constant, table], axis=-1)
     return origins, table
+
+
+def _taylor(knots: np.ndarray, order: int, origin: float, inside: float) -> Float[np.ndarray, "order size"]:
+    """The B-splines on the stretch that starts at `inside`, as polynomials about `origin` (de Boor 1972).
+
+    Importing SciPy's would double the time of a first sieve fit. The tests compare the two.
+    """
+    table = np.zeros((order, len(knots) - 1))
+    table[0] = (knots[:-1] <= inside) & (inside < knots[1:])
+    for degree in range(1, order):
+        widths = knots[degree:] - knots[:-degree]
+        # Each spline times (x - its first knot) / its width.
+        rising = (np.roll(table, 1, axis=0) + (origin - knots[:-degree]) * table) / np.where(
+            widths, widths, 1
+        )
+        table = rising[:, :-1] + (table - rising)[:, 1:]
+    return table

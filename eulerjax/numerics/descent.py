@@ -1,5 +1,7 @@
 """Running an optax optimiser."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, NamedTuple
 

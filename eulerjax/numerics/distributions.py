@@ -1,10 +1,14 @@
 """Tail probabilities, by SciPy for concrete values and by JAX for traced ones."""
 
+from __future__ import annotations
+
+import math
+import statistics
 from typing import Any
 
 import jax
 import numpy as np
-import scipy.special
+import scipy
 from jaxtyping import Array, Float
 
 from eulerjax.numerics.arrays import is_traced, namespace
@@ -14,7 +18,22 @@ def special(*values: Any) -> Any:
     return jax.scipy.special if is_traced(values) else scipy.special
 
 
+def normal_reach(level: float) -> float:
+    """How many standard errors a normal interval reaches each way."""
+    return -statistics.NormalDist().inv_cdf((1 - level) / 2)
+
+
+def _one_chi2_tail(x: float, df: int) -> float:
+    """Abramowitz and Stegun (1964), 26.4.4-5. No term is negative, so small tails keep their digits."""
+    powers, y = np.arange(df % 2 / 2, df / 2), x / 2
+    terms = (math.exp(a * math.log(y) - y - math.lgamma(a + 1)) for a in powers.tolist())
+    return min(1.0, math.fsum(terms) + df % 2 * math.erfc(math.sqrt(y)))
+
+
 def chi2_tail(x: Float[Array, "..."], df: float) -> Float[Array, "..."]:
+    # Importing scipy.special takes as long as twenty fits (`benchmarks/first_day.py`), so printing avoids it.
+    if not is_traced(x) and isinstance(df, int) and 0 < df <= 200 and not np.ndim(x) and 1e-300 < x < np.inf:
+        return np.float64(_one_chi2_tail(float(x), df))  # type: ignore[return-value]
     xp = namespace(x)
     return special(x).gammaincc(df / 2, xp.maximum(xp.asarray(x), 0) / 2)
 

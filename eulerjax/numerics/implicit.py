@@ -1,43 +1,73 @@
 """Derivatives of a root by the implicit function theorem."""
 
+from __future__ import annotations
+
+import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from eulerjax.numerics.backend import frozen, xp
+from eulerjax.numerics.derivatives import value_and_slopes
 from eulerjax.numerics.linalg import solve_general
 
 Equations = Callable[[Float[Array, " n"], PyTree], Float[Array, " n"]]
 
 
-def frozen(tree: PyTree) -> PyTree:
-    """`tree` with no derivative flowing back through it."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.Array) else x, tree)
-
-
-@eqx.filter_custom_jvp
 def implicit_root(root: Float[Array, " n"], inputs: PyTree, *, equations: Equations) -> Float[Array, " n"]:
     """`root`, which solves `equations(root, inputs) = 0`, as a function of `inputs` to any order.
 
     `equations` must reach every traced value through `inputs`.
     """
+    if not xp.host:
+        return _traced_root(root, inputs, equations=equations)
+    root = frozen(root)
+    if not xp.host.level:
+        return root
+    known = frozen(inputs)
+    miss, slopes = value_and_slopes(lambda r: equations(r, known), root)
+    for _ in range(xp.host.level):  # each of Newton's steps makes one more order exact
+        root = root - solve_general(slopes.T, equations(root, inputs) - miss)
     return root
 
 
-@implicit_root.def_jvp
-def _implicit_root_jvp(primals: PyTree, tangents: PyTree, *, equations: Equations) -> tuple[Array, Array]:
+def with_rule(rule: Callable[..., PyTree]) -> Callable[[Callable[..., PyTree]], Callable[..., PyTree]]:
+    """`equinox.filter_custom_jvp` as a decorator, which imports equinox only once something is traced."""
+
+    def decorate(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        @functools.cache
+        def ruled() -> Callable[..., PyTree]:
+            import equinox
+
+            custom = equinox.filter_custom_jvp(function)
+            custom.def_jvp(functools.partial(rule, equinox.filter_jvp))
+            return custom
+
+        return functools.wraps(function)(lambda *a, **k: (function if xp.host else ruled())(*a, **k))
+
+    return decorate
+
+
+def _root_jvp(
+    jvp: Callable[..., PyTree], primals: PyTree, tangents: PyTree, *, equations: Equations
+) -> PyTree:
     inputs = primals[1]
-    root = implicit_root(*primals, equations=equations)
+    root = _traced_root(*primals, equations=equations)
     if not jax.tree.leaves(tangents[1]):
         return root, jnp.zeros_like(root)
-    _, push = eqx.filter_jvp(lambda i: equations(root, i), (inputs,), (tangents[1],))
+    _, push = jvp(lambda i: equations(root, i), (inputs,), (tangents[1],))
     if push is None:
         return root, jnp.zeros_like(root)
     return root, -solve_general(jax.jacfwd(equations)(root, inputs), push)
+
+
+@with_rule(_root_jvp)
+def _traced_root(root: Float[Array, " n"], inputs: PyTree, *, equations: Equations) -> Float[Array, " n"]:
+    return root
 
 
 def contained(function: Callable[[PyTree], PyTree], inputs: PyTree, failed: Bool[Array, ""]) -> PyTree:

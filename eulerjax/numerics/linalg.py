@@ -4,9 +4,14 @@ Under `vmap` a LAPACK call on a tiny matrix costs far more than these few fused 
 (`benchmarks/internals.py`). Without pivoting they are also blind to the units of each variable.
 """
 
+from __future__ import annotations
+
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
+
+from eulerjax.numerics.backend import frozen, rsqrt, xp
+from eulerjax.numerics.dual import Dual, linear, solve_or_nan
 
 # A variable counts as dependent when the others explain all but this share of its variance.
 DEPENDENCE = 1e-13
@@ -16,62 +21,90 @@ _LAPACK = 24
 
 def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     """`a @ b` for small vectors and matrices, in a form that fuses with its neighbours."""
-    if a.size * (b.shape[1] if b.ndim > 1 else 1) > 4096:
+    if xp.host or a.size * (b.shape[1] if b.ndim > 1 else 1) > 4096:
         return a @ b
-    return jnp.sum(a * b, axis=-1) if b.ndim == 1 else jnp.sum(a[..., None] * b, axis=-2)
+    return xp.sum(a * b, axis=-1) if b.ndim == 1 else xp.sum(a[..., None] * b, axis=-2)
 
 
-def diagonal(a: Float[Array, "n p"]) -> Float[Array, " n"]:
-    return jnp.sum(jnp.where(jnp.eye(a.shape[0], a.shape[1], dtype=bool), a, 0.0), axis=1)
+def diagonal(a: Float[Array, "... n p"]) -> Float[Array, "... n"]:
+    if xp.host:
+        return linear(lambda x: x.diagonal(0, -2, -1), a)
+    return xp.sum(xp.where(xp.eye(*a.shape[-2:], dtype=bool), a, 0.0), axis=-1)
 
 
-def _eliminate(table: Float[Array, "n p"], above: bool) -> Float[Array, "n p"]:
+def _eliminate(table: Float[Array, "... n p"], above: bool) -> Float[Array, "... n p"]:
     """Clear the leading square block below its diagonal, and if asked above it too."""
-    n = len(table)
-    rows = jnp.arange(n)[:, None]
+    n = table.shape[-2]
+    rows = xp.arange(n)[:, None]
 
-    def clear(j: int, t: Float[Array, "n p"]) -> Float[Array, "n p"]:
-        row = jax.lax.dynamic_index_in_dim(t, j, 0)
-        column = jax.lax.dynamic_index_in_dim(t, j, 1)
-        pivot = jax.lax.dynamic_index_in_dim(row, j, 1)
-        return jnp.where((rows != j) if above else (rows > j), t - column / pivot * row, t)
+    def clear(j: int, t: Float[Array, "... n p"]) -> Float[Array, "... n p"]:
+        if isinstance(j, int):
+            row, column = t[..., j : j + 1, :], t[..., j : j + 1]
+            pivot = row[..., j : j + 1]
+        else:
+            row, column = (jax.lax.dynamic_index_in_dim(t, j, t.ndim - back) for back in (2, 1))
+            pivot = jax.lax.dynamic_index_in_dim(row, j, t.ndim - 1)
+        return xp.where((rows != j) if above else (rows > j), t - column / pivot * row, t)
 
     count = n if above and n > 1 else n - 1
-    if n > _UNROLLED:
+    if n > _UNROLLED and not xp.host:
         return jax.lax.fori_loop(0, count, clear, table)
     for j in range(count):
         table = clear(j, table)
     return table
 
 
-def solve(a: Float[Array, "n n"], b: Float[Array, "n p"]) -> tuple[Float[Array, "n p"], Bool[Array, ""]]:
+def solve(a: Float[Array, "... n n"], b: Float[Array, "... n p"]) -> tuple[Array, Bool[Array, "..."]]:
     """a⁻¹b, and whether every pivot was positive: for symmetric `a`, positive definiteness."""
-    table = _eliminate(jnp.concatenate([a, b], axis=1), above=True)
+    table = _eliminate(xp.concatenate([a, b], axis=-1), above=True)
     pivots = diagonal(table)
-    return table[:, len(a) :] / pivots[:, None], jnp.all(pivots > DEPENDENCE * jnp.abs(diagonal(a)))
+    positive = (pivots > DEPENDENCE * abs(diagonal(a))).all(-1)
+    return table[..., a.shape[-1] :] / pivots[..., None], positive
 
 
-@jax.custom_jvp
 def whitener(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower-triangular R with R a R' = I, so that R'R = a⁻¹. NaN unless `a` is positive definite."""
+    if isinstance(a, Dual):
+        root = whitener(a.value)
+        return Dual(root, _whitener_slope(root, a.slopes), a.level)
+    return _factor(a) if xp.host else _traced_whitener(a)
+
+
+def _factor(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
     n = len(a)
     if n > _LAPACK:
-        return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(a), jnp.eye(n), lower=True)
-    table = _eliminate(jnp.concatenate([a, jnp.eye(n)], axis=1), above=False)
-    return table[:, n:] * jax.lax.rsqrt(diagonal(table))[:, None]
+        return _solve_lower(_cholesky(a), xp.eye(n))
+    table = _eliminate(xp.concatenate([a, xp.eye(n)], axis=1), above=False)
+    return table[:, n:] * rsqrt(diagonal(table))[:, None]
 
 
-@whitener.defjvp
-def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    root = whitener(*primals)
-    n = len(root)
-    lower = jnp.tri(n) - jnp.eye(n) / 2
-    return root, -dot(lower * dot(dot(root, tangents[0]), root.T), root)
+def _whitener_slope(root: Float[Array, "n n"], change: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
+    lower = xp.tri(len(root)) - xp.eye(len(root)) / 2
+    return -dot(lower * dot(dot(root, change), root.T), root)
+
+
+_traced_whitener = jax.custom_jvp(_factor)
+_traced_whitener.defjvps(lambda change, root, _: _whitener_slope(root, change))
+
+
+def _cholesky(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    try:
+        return xp.linalg.cholesky(a)
+    except np.linalg.LinAlgError:
+        return xp.full(a.shape, np.nan)
+
+
+def _solve_lower(lower: Float[Array, "n n"], b: Float[Array, "n p"]) -> Float[Array, "n p"]:
+    if not xp.host:
+        return jax.scipy.linalg.solve_triangular(lower, b, lower=True)
+    # NumPy has no triangular solve. Reversed, the matrix is upper triangular, and LU leaves it as it is.
+    return solve_or_nan(lower[::-1, ::-1], b[::-1])[::-1]
 
 
 def is_regular(a: Float[Array, "n n"], root: Float[Array, "n n"]) -> Bool[Array, ""]:
     """Whether `a`, with whitener `root`, is positive definite with no dependent variable."""
-    return jnp.all(jnp.sum(root * root, axis=0) * diagonal(a) < 1 / DEPENDENCE)
+    a, root = frozen((a, root))
+    return ((root * root).sum(0) * diagonal(a) < 1 / DEPENDENCE).all()
 
 
 def inverse(a: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Bool[Array, ""]]:
@@ -80,16 +113,48 @@ def inverse(a: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Bool[Array, ""
     return dot(root.T, root), is_regular(a, root)
 
 
+def eigenvalues(a: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """Those of a symmetric matrix, in increasing order; NaN if it is not finite, where NumPy would raise."""
+    if xp.host and not np.isfinite(a).all():
+        return xp.full(len(a), np.nan)
+    return xp.linalg.eigvalsh((a + a.T) / 2)
+
+
 def square_root(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """An R with R'R = a, for a positive semi-definite `a`; NaN for any other."""
     size = diagonal(a)
-    scale = jnp.sqrt(jnp.where(size == 0, 1.0, size))
-    values, vectors = jnp.linalg.eigh(a / scale / scale[:, None])
-    return jnp.sqrt(jnp.where(values > -1e-10, jnp.maximum(values, 0), jnp.nan))[:, None] * vectors.T * scale
+    scale = xp.sqrt(xp.where(size == 0, 1.0, size))
+    unit_free = a / scale / scale[:, None]
+    if xp.host and not np.isfinite(unit_free).all():
+        return xp.full(a.shape, np.nan)
+    values, vectors = xp.linalg.eigh(unit_free)
+    return xp.sqrt(xp.where(values > -1e-10, xp.maximum(values, 0), np.nan))[:, None] * vectors.T * scale
 
 
-def solve_general(a: Float[Array, "n n"], b: Float[Array, " n"]) -> Float[Array, " n"]:
+def solve_general(a: Float[Array, "n n"], b: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
     """a⁻¹b by pivoted LU, for a matrix whose rows and columns share their units, as a Hessian's do."""
-    size = jax.lax.stop_gradient(jnp.abs(diagonal(a)))
-    scale = jax.lax.rsqrt(jnp.where(size > 0, size, 1.0))
-    return scale * jnp.linalg.solve(a * scale * scale[:, None], scale * b)
+    size = abs(diagonal(frozen(a)))
+    scale = rsqrt(xp.where(size > 0, size, 1.0))[:, None]
+    solver = solve_or_nan if xp.host else xp.linalg.solve
+    return (scale * solver(a * scale * scale.T, scale * (b if b.ndim > 1 else b[:, None]))).reshape(b.shape)
+
+
+def least_squares(y: Float[Array, "m n"], x: Float[Array, "r n"]) -> Float[Array, "m r"]:
+    """The coefficients of each row of `y` on those of `x`; NaN if these are dependent."""
+    gram = frozen(x) @ frozen(x).T
+    root = _cholesky(gram)
+    root = xp.where((xp.diag(root) ** 2 > DEPENDENCE * xp.diag(gram)).all(), root, np.nan)
+
+    def normal(b: Float[Array, "r m"]) -> Float[Array, "r m"]:
+        return x @ (x.T @ b)
+
+    # Derivatives reuse the factor, and never form a derivative of the large Gram matrix.
+    if not xp.host:
+        return jax.lax.custom_linear_solve(
+            normal, x @ y.T, lambda _, b: jax.scipy.linalg.cho_solve((root, True), b), symmetric=True
+        ).T
+    white, target = _solve_lower(root, np.eye(len(root))), x @ y.T
+    b = white.T @ (white @ target)
+    for _ in range(xp.host.level):  # each correction makes one more order exact
+        b = b + white.T @ (white @ (target - normal(b)))
+    return b.T

@@ -3,20 +3,31 @@
 Lengths are measured in the problem's own metric, so nothing here depends on units.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from eulerjax.numerics.backend import (
+    may_hold,
+    placeholder,
+    rsqrt,
+    select,
+    traced_once,
+    while_loop,
+    xp,
+)
 from eulerjax.numerics.linalg import diagonal, dot, solve
 
 # Converged: the squared Newton decrement is below this. The step is then taken, which squares the error.
 TOLERANCE = 1e-10
 # Multiples of the metric added to the Hessian, tried in turn; the metric alone comes last.
-_DAMPING = np.array([0.0, 1e-4, 1e-3, 1e-2, 0.1, 0.4, 1.5])
+_DAMPING = np.array([0.0, 1e-4, 1e-3, 1e-2, 0.1, 0.4, 1.5, 1.0])
+_RUNGS = np.arange(len(_DAMPING))
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " k"]
@@ -72,23 +83,23 @@ class _State(NamedTuple):
 def held_by(box: Box, x: Vector, push: Vector) -> Bool[Array, " k"]:
     """The coordinates that sit on a bound while `push` points out of the box."""
     if box is None:
-        return jnp.zeros(x.shape, bool)
+        return xp.zeros(x.shape, bool)
     return ((x <= box[0]) & (push < 0)) | ((x >= box[1]) & (push > 0))
 
 
 def restricted(a: Matrix, held: Bool[Array, " k"]) -> Matrix:
     """`a` with the held coordinates cut loose from the others."""
-    return jnp.where(held | held[:, None], jnp.eye(len(a)), a)
+    return xp.where(held | held[:, None], xp.eye(len(held)), a) if may_hold(held.any()) else a
 
 
-def _length(step: Vector, metric: Matrix) -> Scalar:
-    return jnp.sqrt(jnp.abs(jnp.sum(step[:, None] * metric * step)))
+def _length(step: Float[Array, "... k"], metric: Matrix) -> Float[Array, "..."]:
+    return xp.sqrt(abs((step[..., None] * metric * step[..., None, :]).sum((-2, -1))))
 
 
 def remaining(x: Vector, gradient: Vector, metric: Matrix, box: Box) -> Scalar:
     """The squared length of the Gauss-Newton step: a cheap measure of the distance still to go."""
     held = held_by(box, x, -gradient) | (diagonal(metric) == 0)
-    gradient = jnp.where(held, 0.0, gradient)
+    gradient = xp.where(held, 0.0, gradient)
     step, _ = solve(restricted(metric * (1 + 1e-11 * np.eye(len(x))), held), gradient[:, None])
     return dot(step[:, 0], gradient)
 
@@ -98,54 +109,55 @@ def _steps(local: Local, held: Bool[Array, " k"], radius: Scalar) -> tuple[Vecto
     k = len(held)
     # The extra diagonal only steers across a flat direction; it never enters a certified step.
     metric = local.metric * (1 + 1e-11 * np.eye(k))
-    last = np.arange(len(_DAMPING) + 1) == len(_DAMPING)
     ladder = (
-        jnp.where(last[:, None, None], 0.0, local.hessian) + np.append(_DAMPING, 1)[:, None, None] * metric
+        xp.where(_RUNGS[:, None, None] == _RUNGS[-1], 0.0, local.hessian) + _DAMPING[:, None, None] * metric
     )
-    descent = jnp.where(held, 0.0, -local.gradient)[:, None]
-    steps, positive = jax.vmap(lambda a: solve(restricted(a, held), descent))(ladder)
+    descent = xp.where(held, 0.0, -local.gradient)[:, None]
+    steps, positive = solve(restricted(ladder, held), xp.broadcast_to(descent, (len(ladder), k, 1)))
     steps = steps[..., 0]
-    lengths = jax.vmap(_length, (0, None))(steps, metric)
-    rung = np.arange(len(last))
-    chosen = rung == jnp.min(jnp.where(positive & (lengths <= radius), rung, rung[-1]))
-    shrink = jnp.where(lengths > radius, radius / lengths, 1.0)
-    step = jnp.sum(jnp.where(chosen[:, None], shrink[:, None] * steps, 0.0), axis=0)
-    return jnp.where(positive[0], steps[0], jnp.nan), step
+    lengths = _length(steps, metric)
+    chosen = xp.where(positive & (lengths <= radius), _RUNGS, _RUNGS[-1]).min() == _RUNGS
+    shrink = xp.where(lengths > radius, radius / lengths, 1.0)
+    step = xp.where(chosen[:, None], shrink[:, None] * steps, 0.0).sum(0)
+    return xp.where(positive[0], steps[0], xp.nan), step
 
 
 def _silenced(x: Vector, metric: Matrix, yardstick: Matrix, box: Box) -> Bool[Array, " k"]:
     """The coordinates whose derivatives are mere rounding on this bound, as a habit's are at γ = 0."""
     if box is None:
-        return jnp.zeros(x.shape, bool)
+        return xp.zeros(x.shape, bool)
     size = diagonal(metric)
-    return jnp.any((x <= box[0]) | (x >= box[1])) & (size > 0) & (size < 1e-20 * diagonal(yardstick))
+    return xp.any((x <= box[0]) | (x >= box[1])) & (size > 0) & (size < 1e-20 * diagonal(yardstick))
 
 
 def _propose(x: Vector, local: Local, radius: Scalar, yardstick: Matrix, box: Box) -> tuple[Vector, Scalar]:
     """The next point to try, and the squared Newton decrement at `x`."""
+    if not len(x):
+        return x, xp.zeros(()) + local.residual
     pinned = held_by(box, x, -local.gradient)
     silent = _silenced(x, local.metric, yardstick, box) & ~pinned
     held = pinned | silent | (diagonal(local.metric) == 0)
     newton, step = _steps(local, held, radius)
-    precision, exchange = local.metric, jnp.ones(())
+    precision, exchange = local.metric, xp.ones(())
     if local.precision is not None:
         precision = local.precision
-        exchange = jnp.nan_to_num(jnp.nanmin(diagonal(precision) / diagonal(local.metric), initial=1e300))
+        exchange = xp.fmin(diagonal(precision) / diagonal(local.metric), 1e300).min(initial=1e300)
     # The first term stays large on a criterion that flattens out, the second where the metric vanishes.
-    decrement = jnp.maximum(_length(newton, precision) ** 2, -exchange * dot(local.gradient, newton))
-    decrement = jnp.where(jnp.isnan(decrement), jnp.inf, decrement) + local.residual
+    decrement = xp.maximum(_length(newton, precision) ** 2, -exchange * dot(local.gradient, newton))
+    decrement = xp.where(xp.isnan(decrement), xp.inf, decrement) + local.residual
     if box is None:
-        return x + jnp.where(decrement <= TOLERANCE, newton, step), decrement
+        return x + xp.where(decrement <= TOLERANCE, newton, step), decrement
 
     # A silent coordinate sits out the step, but then nothing certifies it.
-    decrement = jnp.where(silent.any(), jnp.inf, decrement)
-    _, step = _steps(local, held | held_by(box, x, step), radius)
-    step = jnp.where(held_by(box, x, step), 0.0, step)
-    wall = jnp.where(step > 0, box[1], box[0])
-    room = jnp.where(step == 0, jnp.inf, (wall - x) / step)
-    share = jnp.min(room, initial=1.0)
-    trial = jnp.where(room <= share, wall, x + share * step)
-    return jnp.clip(jnp.where(decrement <= TOLERANCE, x + newton, trial), *box), decrement
+    decrement = xp.where(silent.any(), xp.inf, decrement)
+    if may_hold((blocked := held_by(box, x, step)).any()):
+        _, step = _steps(local, held | blocked, radius)
+    step = xp.where(held_by(box, x, step), 0.0, step)
+    wall = xp.where(step > 0, box[1], box[0])
+    room = xp.where(step == 0, xp.inf, (wall - x) / step)
+    share = xp.min(room, initial=1.0)
+    trial = xp.where(room <= share, wall, x + share * step)
+    return xp.clip(xp.where(decrement <= TOLERANCE, x + newton, trial), *box), decrement
 
 
 def _to_floor(x: Vector, local: Local, step: Vector, box: Box) -> tuple[Vector, Scalar]:
@@ -156,11 +168,11 @@ def _to_floor(x: Vector, local: Local, step: Vector, box: Box) -> tuple[Vector, 
     """
     scale = diagonal(local.metric)
     held = held_by(box, x, -local.gradient) | (scale == 0)
-    gradient = jnp.where(held, 0.0, local.gradient)
+    gradient = xp.where(held, 0.0, local.gradient)
     move = -solve(restricted(local.metric * (1 + 1e-4 * np.eye(len(x))), held), gradient[:, None])[0][:, 0]
     short = dot(scale, move**2) < dot(scale, step**2) / 16
-    floor = x + move if box is None else jnp.clip(x + move, *box)
-    return floor, jnp.where(short, local.value + dot(gradient, move) / 2, jnp.inf)
+    floor = x + move if box is None else xp.clip(x + move, *box)
+    return floor, xp.where(short, local.value + dot(gradient, move) / 2, xp.inf)
 
 
 def minimise(
@@ -176,70 +188,67 @@ def minimise(
         old, first = state.local, state.steps < 0
         new = expand(state.trial, old.memory)
         arrival = new.value if new.arrival is None else new.arrival
-        finite = jnp.isfinite(new.value + jnp.sum(new.gradient + new.hessian + new.metric))
+        finite = xp.isfinite(new.value + (new.gradient + new.hessian + new.metric).sum())
         step = state.aim - state.x
         slope = dot(old.gradient, step)
         # Close to the solution, rounding in the value can hide a true decrease.
-        noise = old.slack + jnp.where(state.decrement < 1e-4, 1e-5, 1e-14) * old.value
+        noise = old.slack + xp.where(state.decrement < 1e-4, 1e-5, 1e-14) * old.value
         usable = finite & (new.fault == 0)
         accept = usable & (first | (arrival <= old.value + 1e-4 * slope + noise))
 
         length = _length(step, old.metric)
-        reach = 2 * jnp.sqrt(2 * jnp.abs(new.value))
-        grown = jnp.where(arrival <= old.value + slope / 4 + noise, 3 * length, 0.0)
+        reach = 2 * xp.sqrt(2 * xp.abs(new.value))
+        grown = xp.where(arrival <= old.value + slope / 4 + noise, 3 * length, 0.0)
         changed = first | (arrival != new.value)
-        radius = jnp.where(changed, jnp.maximum(reach, grown), jnp.maximum(state.radius, grown))
-        radius = jnp.where(accept, radius, length / 4)
+        radius = xp.where(changed, xp.maximum(reach, grown), xp.maximum(state.radius, grown))
+        radius = xp.where(accept, radius, length / 4)
 
-        kept = _kept(new)
-        x, local = jax.tree.map(
-            lambda a, b: jnp.where(accept | first, a, b), (state.trial, kept), (state.x, old)
-        )
-        yardstick = jnp.where(first, new.metric / (1 + 2 * jnp.abs(new.value)), state.yardstick)
+        x, local = select(accept | first, (state.trial, _kept(new)), (state.x, old))
+        yardstick = xp.where(first, new.metric / (1 + 2 * xp.abs(new.value)), state.yardstick)
         trial, decrement = _propose(x, local, radius, yardstick, box)
         lost = first & ~accept
-        decrement = jnp.where(lost, jnp.nan, decrement)
+        decrement = xp.where(lost, xp.nan, decrement)
         precision = local.metric if local.precision is None else local.precision
-        stalled = ~(_length(trial - x, precision) > 1e-11) & ~(accept & (decrement < jnp.inf))
-        code = jnp.where(lost, new.fault, local.halt).astype(jnp.int32)
+        stalled = ~(_length(trial - x, precision) > 1e-11) & ~(accept & (decrement < xp.inf))
+        code = xp.where(lost, new.fault, local.halt).astype(xp.int32)
         steps = state.steps + 1
         # On the way to a minimum at infinity the decrement vanishes too, but the steps do not.
-        small = 1e-4 * (jnp.abs(x) + jnp.abs(start)) + 1e-10 * jax.lax.rsqrt(diagonal(yardstick))
-        settled = (decrement <= TOLERANCE) & jnp.all(jnp.abs(trial - x) <= small)
+        small = 1e-4 * (xp.abs(x) + xp.abs(start)) + 1e-10 * rsqrt(diagonal(yardstick))
+        settled = (decrement <= TOLERANCE) & (xp.abs(trial - x) <= small).all()
         done = lost | stalled | (code != 0) | settled | (steps >= max_steps)
         moved = _State(x, local, trial, trial, radius, decrement, yardstick, steps, code, settled, done)
         if len(start) < 2:
             return moved
         # Shrinking the step would crawl along a curved valley, so it is first given one second chance.
+        retry = usable & ~accept & ~changed & ~done & (state.trial == state.aim).all()
+        if not may_hold(retry):
+            return moved
         floor, promised = _to_floor(state.trial, new, step, box)
-        retry = usable & ~accept & ~changed & ~done & jnp.all(state.trial == state.aim)
         retry &= promised <= old.value + slope / 4
         return moved._replace(
-            trial=jnp.where(retry, floor, trial),
-            aim=jnp.where(retry, state.aim, trial),
-            radius=jnp.where(retry, state.radius, radius),
+            trial=xp.where(retry, floor, trial),
+            aim=xp.where(retry, state.aim, trial),
+            radius=xp.where(retry, state.radius, radius),
         )
 
-    # Tracing `expand` through jit lets the shape query and the loop share one trace.
-    expand = jax.jit(expand, inline=True)
-    memory = jax.tree.map(lambda m: jnp.asarray(m, jnp.result_type(m)), memory)
-    shapes = jax.eval_shape(lambda: _kept(expand(start, memory)))
-    blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)._replace(memory=memory)
-    zero, count = jnp.zeros(()), jnp.zeros((), jnp.int32)
-    no = jnp.zeros((), bool)
+    expand = traced_once(expand)
+    memory = jax.tree.map(lambda m: xp.asarray(m, xp.result_type(m)), memory)
+    zero, count, no = xp.zeros(()), xp.zeros((), xp.int32), xp.zeros((), bool)
+    flat = Local(zero, np.zeros(len(start)), *np.zeros((2, len(start), len(start))))
+    blank = placeholder(lambda: _kept(expand(start, memory)), flat)._replace(memory=memory)
     state = _State(start, blank, start, start, zero, zero, blank.metric, count - 1, count, no, no)
-    state = jax.lax.while_loop(lambda s: ~s.done, advance, state)
+    state = while_loop(lambda s: ~s.done, advance, state)
 
     converged, escaping = state.settled, ~state.settled & (state.decrement <= TOLERANCE)
-    x = jnp.where(converged, state.trial, state.x)
+    x = xp.where(converged, state.trial, state.x)
     return Search(
         x=x,
         converged=converged,
-        code=jnp.where(converged, 0, state.code),
-        finite=~jnp.isnan(state.decrement),
+        code=xp.where(converged, 0, state.code),
+        finite=~xp.isnan(state.decrement),
         steps=state.steps,
-        decrement=jnp.sqrt(state.decrement),
-        travel=jnp.where(escaping, jnp.inf, _length(x - start, state.yardstick) ** 2),
+        decrement=xp.sqrt(state.decrement),
+        travel=xp.where(escaping, xp.inf, _length(x - start, state.yardstick) ** 2),
         memory=state.local.memory,
     )
 

@@ -1,12 +1,17 @@
 """Sums over observations, which lie on the last axis. These are the hot loops."""
 
-import jax.numpy as jnp
+from __future__ import annotations
+
 from jaxtyping import Array, Float
+
+from eulerjax.numerics.backend import xp
 
 
 def total(x: Float[Array, "... n"], weights: Float[Array, " n"] | None = None) -> Float[Array, "..."]:
     """Σ_t weights[t] x[..., t]."""
-    return jnp.sum(x if weights is None else x * weights, axis=-1)
+    if weights is None:
+        return x.sum(-1)
+    return x @ weights if xp.host else (x * weights).sum(-1)
 
 
 def mean(x: Float[Array, "... n"]) -> Float[Array, "..."]:
@@ -20,6 +25,6 @@ def cross(a: Float[Array, "p n"], b: Float[Array, "q n"]) -> Float[Array, "p q"]
 
 def combine(coefficients: Float[Array, " m"], x: Float[Array, "m n"]) -> Float[Array, " n"]:
     """Σ_i coefficients[i] x[i], for each observation."""
-    if len(x) > 8:
+    if xp.host or len(x) > 8:
         return coefficients @ x
     return sum((coefficients[i] * x[i] for i in range(1, len(x))), coefficients[0] * x[0])

@@ -1,39 +1,50 @@
-"""Tracing a user's function once, into a value that `jit` and `custom_jvp` can take as an argument.
+"""Tracing a user's function into a value that `jit` and `custom_jvp` can take as an argument.
 
-Arrays that the function closes over become leaves, so derivatives reach them and new values
-compile nothing. Programs compare by structure, so a fresh lambda compiles nothing either.
+The function is traced at every call, so whatever it reads is always current. Arrays that it closes over
+become leaves, so derivatives reach them and new values compile nothing. Programs compare by structure, so
+neither a new trace nor a new lambda compiles anything.
 """
 
-import threading
-import types
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from __future__ import annotations
 
-import equinox as eqx
+import functools
+import itertools
+import math
+import weakref
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
-from eulerjax.numerics.arrays import is_traced
-from eulerjax.numerics.snapshot import Same, Snapshot, snapshot
+from eulerjax.numerics.records import Record, static
 
-_CACHE_SIZE = 64
+# A custom rule of differentiation may call itself, so rules are compared only up to this order.
+_ORDERS = 3
+# The passes that a while loop is guessed to make.
+_PASSES = 8
 
 
 class Program:
-    """A jaxpr that equals any other jaxpr doing the same operations."""
+    """A jaxpr that equals any other jaxpr doing the same operations.
 
-    def __init__(self, jaxpr: core.Jaxpr) -> None:
-        self.jaxpr = jaxpr
-        self._key = _structure(jaxpr)
-        self._hash = hash(self._key)
+    Attributes:
+        reads: Whether the results depend on each of the jaxpr's arguments.
+        takes: Which of them the program takes: the first `required`, and those that it reads.
+    """
+
+    def __init__(self, jaxpr: core.Jaxpr, orders: int = 0, required: int | None = None) -> None:
         live = {v for v in jaxpr.outvars if not isinstance(v, core.Literal)}
         for eqn in reversed(jaxpr.eqns):
             if eqn.effects or live.intersection(eqn.outvars):
                 live.update(v for v in eqn.invars if not isinstance(v, core.Literal))
-        self.reads = tuple(v in live for v in jaxpr.invars)
+        self.jaxpr, self.reads = jaxpr, tuple(v in live for v in jaxpr.invars)
+        self.takes = tuple(required is None or i < required or read for i, read in enumerate(self.reads))
+        self._key = _new_structure(jaxpr, orders, list(itertools.compress(jaxpr.invars, self.takes)))
+        self._hash = hash(self._key)
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Program) and self._key == other._key)
@@ -41,95 +52,179 @@ class Program:
     def __hash__(self) -> int:
         return self._hash
 
+    @functools.cached_property
+    def length(self) -> int:
+        """The number of operations, to which the time to compile is roughly proportional."""
+        return _length(self.jaxpr)
 
-class Traced(eqx.Module):
+    @functools.lru_cache(maxsize=256)  # noqa: B019  (`_first_seen` keeps as many programs alive)
+    def work(self, first: int) -> tuple[int, int]:
+        """How many numbers it computes from the arguments before `first` alone, and how many others."""
+        later, totals = set(self.jaxpr.invars[first:]), [0, 0]
+        for eqn in self.jaxpr.eqns:
+            is_later = any(not isinstance(v, core.Literal) and v in later for v in eqn.invars)
+            later.update(eqn.outvars if is_later else ())
+            totals[is_later] += _work(eqn)
+        return totals[0], totals[1]
+
+
+class Traced(Record):
     """A function from flat arrays to flat arrays."""
 
     constants: list[Array]
-    program: Program = eqx.field(static=True)
+    program: Program = static()
 
-    def __call__(self, *args: Array | None) -> list[Array]:
-        """Evaluate; None stands for an argument that the program never reads."""
-        jaxpr = self.program.jaxpr
+    def __call__(self, *args: Array) -> list[Array]:
+        jaxpr, given = self.program.jaxpr, iter(args)
         filled = [
-            np.zeros(v.aval.shape, v.aval.dtype) if a is None else a  # type: ignore[attr-defined]
-            for a, v in zip(args, jaxpr.invars, strict=True)
+            next(given) if taken else np.zeros(v.aval.shape, v.aval.dtype)  # type: ignore[attr-defined]
+            for taken, v in zip(self.program.takes, jaxpr.invars, strict=True)
         ]
         return jax.core.eval_jaxpr(jaxpr, self.constants, *filled)
 
 
-_cache: OrderedDict[Hashable, tuple[Snapshot, set[Hashable], Traced, PyTree]] = OrderedDict()
-_lock = threading.Lock()
+class Trace(NamedTuple):
+    function: Traced
+    output: PyTree  # the shapes of the results
+    takes: tuple[bool, ...]  # which of the arguments `function` takes
 
 
 def trace(
-    function: Callable[..., Any],
-    adapter: Callable[..., PyTree],
-    setting: Hashable,
+    function: Callable[..., PyTree],
     shapes: Sequence[jax.ShapeDtypeStruct],
-) -> tuple[Traced, PyTree]:
-    """Trace `adapter(function, setting, *arrays)`; also give the shapes of what it returns.
+    *,
+    differentiable: bool = False,
+    required: int | None = None,
+) -> Trace:
+    """Trace `function(*arrays)`. Of the arguments after the first `required`, it keeps those that it reads.
 
-    The trace is reused for as long as nothing that `function` can read has changed.
+    Two programs that will be differentiated are equal only if their custom rules for that are equal too.
     """
-    bound = isinstance(function, types.MethodType)
-    identity = (function.__func__, Same(function.__self__)) if bound else Same(function)  # type: ignore[attr-defined]
-    key = (identity, adapter, setting, tuple((s.shape, s.dtype) for s in shapes))
-    root = (function.__func__, function.__self__) if bound else (function,)  # type: ignore[attr-defined]
-    before = _snapshot(root)
-    with _lock:
-        if key in _cache:
-            _cache.move_to_end(key)
-            saved, own, traced, output = _cache[key]
-            if _changes(saved, before) <= own:
-                return traced, output
-
-    closed, output = jax.make_jaxpr(lambda *a: adapter(function, setting, *a), return_shape=True)(*shapes)
+    # JAX would answer from its own cache for a function that it has seen.
+    closed, output = jax.make_jaxpr(lambda *arrays: function(*arrays), return_shape=True)(*shapes)
     # A copy, so that changing a NumPy array later cannot alter a finished fit.
-    constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
-    traced = Traced(constants, Program(closed.jaxpr))  # type: ignore[arg-type]
-    if not is_traced(constants):
-        after = _snapshot(root)
-        with _lock:
-            # What the call itself changed, such as a counter, is its output and not its input.
-            _cache[key] = (after, _changes(before, after), traced, output)
-            while len(_cache) > _CACHE_SIZE:
-                _cache.popitem(last=False)
-    return traced, output
+    constants: list[Any] = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
+    program = Program(closed.jaxpr, _ORDERS * differentiable, required)
+    return Trace(Traced(constants, _first_seen(program)), output, program.takes)
 
 
-def _snapshot(roots: tuple[Any, ...]) -> Snapshot:
-    return {(i, *path): token for i, root in enumerate(roots) for path, token in snapshot(root).items()}
+@functools.lru_cache(maxsize=256)
+def _first_seen(program: Program) -> Program:
+    """Equal programs become one object, which is quick to compare and keeps what was worked out for it."""
+    return program
 
 
-def _changes(old: Snapshot, new: Snapshot) -> set[Hashable]:
-    # An entry that comes or goes shows in its container's token.
-    return {path for path in old.keys() & new.keys() if old[path] != new[path]}
+def inner_jaxprs(params: Iterable[Any]) -> Iterator[core.Jaxpr]:
+    """The bodies of a call, loop or branch."""
+    for p in params:
+        if isinstance(p, tuple | list):
+            yield from inner_jaxprs(p)
+        elif isinstance(p, core.ClosedJaxpr | core.Jaxpr):
+            yield getattr(p, "jaxpr", p)
 
 
-def _structure(jaxpr: core.Jaxpr) -> Hashable:
-    """A key that two jaxprs share only if they compute the same thing."""
-    origin: dict[Any, Hashable] = {v: i for i, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+def _length(jaxpr: core.Jaxpr) -> int:
+    return sum(sum(map(_length, inner_jaxprs(eqn.params.values()))) or 1 for eqn in jaxpr.eqns)
+
+
+def _work(eqn: Any) -> int:
+    inner = sum(_work(e) for jaxpr in inner_jaxprs(eqn.params.values()) for e in jaxpr.eqns)
+    passes = _PASSES if eqn.primitive.name == "while" else eqn.params.get("length", 1)
+    return inner * passes or max([1, *(math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars)])
+
+
+class Same:
+    """Compares by identity, and keeps its object alive so that the identity is not reused."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and self.value is other.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+
+class _Key:
+    """A large key, hashed once."""
+
+    def __init__(self, parts: Hashable) -> None:
+        self.parts, self.hash = parts, hash(parts)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, _Key) and self.parts == other.parts)
+
+    def __hash__(self) -> int:
+        return self.hash
+
+
+# JAX reuses the jaxpr of a jitted function, so a study's solver is read once however often it is traced.
+_read: weakref.WeakKeyDictionary[core.Jaxpr, dict[int | None, _Key]] = weakref.WeakKeyDictionary()
+
+
+def _structure(jaxpr: core.Jaxpr, orders: int | None) -> _Key:
+    known = _read.setdefault(jaxpr, {})
+    if orders not in known:
+        known[orders] = _new_structure(jaxpr, orders, jaxpr.invars)
+    return known[orders]
+
+
+def _new_structure(jaxpr: core.Jaxpr, orders: int | None, taken: Sequence[core.Var]) -> _Key:
+    """A key that two jaxprs share only if they compute the same thing, with the same derivatives.
+
+    Custom rules are compared up to `orders`; with None, by identity.
+    """
+    origin: dict[Any, Hashable] = dict.fromkeys(jaxpr.invars)
+    origin.update({v: i for i, v in enumerate([*jaxpr.constvars, *taken])})
 
     def atom(v: Any) -> Hashable:
         return (v.aval, np.asarray(v.val).tobytes()) if isinstance(v, core.Literal) else origin[v]
 
     steps = []
     for i, eqn in enumerate(jaxpr.eqns):
-        params = tuple((name, parameter_key(p)) for name, p in eqn.params.items())
-        steps.append((eqn.primitive, params, tuple(map(atom, eqn.invars))))
+        params = eqn.params
+        if orders is not None and eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+            # The rule is a new closure in every trace, so it is known by what it computes.
+            params = {"call": params["call_jaxpr"], "rule": _rule(eqn, orders)}
+        # Within a jitted function JAX reuses the rule itself.
+        inner = None if orders and eqn.primitive.name == "jit" else orders
+        key = tuple((name, parameter_key(p, inner)) for name, p in params.items())
+        steps.append((eqn.primitive, key, tuple(map(atom, eqn.invars))))
         origin.update({v: (i, j) for j, v in enumerate(eqn.outvars)})
-    inputs = tuple(tuple(v.aval for v in group) for group in (jaxpr.constvars, jaxpr.invars))
-    return inputs, tuple(steps), tuple(map(atom, jaxpr.outvars))
+    inputs = tuple(tuple(v.aval for v in group) for group in (jaxpr.constvars, taken))
+    return _Key((inputs, tuple(steps), tuple(map(atom, jaxpr.outvars))))
 
 
-def parameter_key(value: Any) -> Hashable:
+def _rule(eqn: Any, orders: int) -> Hashable:
+    if not orders:
+        return None
+    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars]
+    closed = eqn.params["num_consts"]
+    moving = [i for i, s in enumerate(shapes) if i >= closed and jnp.issubdtype(s.dtype, jnp.inexact)]
+
+    def pushed(*args: Any) -> Any:
+        def call(*moved: Any) -> Any:
+            new = dict(zip(moving, moved, strict=True))
+            operands = (new.get(i, x) for i, x in enumerate(args))
+            return eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+
+        return jax.jvp(call, *[tuple(args[i] for i in moving)] * 2)
+
+    try:
+        return parameter_key(jax.make_jaxpr(pushed)(*shapes), orders - 1)
+    except Exception:  # a rule that cannot be traced here is taken to equal no other
+        return Same(eqn.params)
+
+
+def parameter_key(value: Any, orders: int | None = 0) -> Hashable:
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-        constants = tuple(map(Same, getattr(value, "consts", ())))
-        inner: Any = getattr(value, "jaxpr", value)
-        return _structure(inner), constants
+        constants = tuple(map(parameter_key, getattr(value, "consts", ())))
+        return _structure(getattr(value, "jaxpr", value), orders), constants
     if isinstance(value, tuple | list):
-        return tuple(map(parameter_key, value))
+        return tuple(parameter_key(part, orders) for part in value)
+    if isinstance(value, np.ndarray):
+        return value.shape, value.dtype, value.tobytes()
     try:
         hash(value)
     except TypeError:

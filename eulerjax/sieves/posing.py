@@ -1,17 +1,16 @@
 """Turning residuals and instruments into a problem for sieve minimum distance."""
 
+from __future__ import annotations
+
 import dataclasses
-import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from eulerjax.data.table import read
 from eulerjax.estimators.conditional import ConditionalSample
 from eulerjax.estimators.sieve import SieveMD
 from eulerjax.fitting.diagnosis import spectrum
@@ -20,7 +19,7 @@ from eulerjax.fitting.moments import WholeSample, whole_sample
 from eulerjax.fitting.problem import Problem
 from eulerjax.fitting.result import About
 from eulerjax.numerics.arrays import floats, is_traced, namespace, whole_number
-from eulerjax.numerics.snapshot import Same
+from eulerjax.numerics.records import Record, static
 from eulerjax.numerics.tracing import Traced
 from eulerjax.sieves.base import LinearSieve
 from eulerjax.sieves.linear import Power
@@ -44,11 +43,11 @@ class Conditioning(NamedTuple):
     equations: int | None = None
 
 
-class _Reading(eqx.Module):
+class _Reading(Record):
     """The residuals and then the instruments, so that rows which lack either are found."""
 
     residuals: Callable[[Any, Any], Any]
-    names: tuple[str, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = static()
 
     def __call__(self, params: PyTree, row: PyTree) -> Any:
         whole = isinstance(self.residuals, WholeSample)
@@ -66,10 +65,10 @@ class _Reading(eqx.Module):
 class _Residuals(Traced):
     """The traced function's first `count` outputs, repeated for each step that takes them."""
 
-    count: int = eqx.field(static=True)
-    copies: int = eqx.field(static=True)
+    count: int = static()
+    copies: int = static()
 
-    def __call__(self, *args: Array | None) -> list[Array]:
+    def __call__(self, *args: Array) -> list[Array]:
         return [jnp.concatenate([super().__call__(*args)[0][..., : self.count]] * self.copies, axis=-1)]
 
 
@@ -83,11 +82,13 @@ def pose_conditional(
 ) -> tuple[Problem, About]:
     """As `pose`, whose last arguments are the `options`."""
     names = tuple(dict.fromkeys(given.instruments + (given.outer or ())))
-    problem, about = pose(_reading(Same(residuals), names), data, start, estimator, *options)
-    plain, columns = problem.sample, read(data).names
+    reading: Any = _Reading(residuals, names)
+    reading = whole_sample(reading) if isinstance(residuals, WholeSample) else reading
+    problem, about = pose(reading, data, start, estimator, *options)
+    plain = problem.sample
 
     def series(chosen: tuple[str, ...]) -> list[Array]:
-        return [floats(plain.columns[columns.index(name)])[-plain.nobs :] for name in chosen]
+        return [floats(plain.columns[plain.column_names.index(name)])[-plain.nobs :] for name in chosen]
 
     basis = _basis(given.basis, series(given.instruments), given.instruments)
     outer = _basis(1, series(given.outer), given.outer) if given.outer else np.ones((1, plain.nobs))
@@ -101,16 +102,9 @@ def pose_conditional(
     function = _Residuals(plain.function.constants, plain.function.program, len(labels), copies)
     fields = {field.name: getattr(plain, field.name) for field in dataclasses.fields(plain)}
     fields |= {"function": function, "size": len(moment_names), "basis": basis, "outer": outer}
-    sample = ConditionalSample(**fields, equations=len(first), column_names=columns, bounds=problem.bounds)
+    sample = ConditionalSample(**fields, equations=len(first), bounds=problem.bounds)
     _check_order(sample, estimator)
     return problem.replace(sample=sample), dataclasses.replace(about, moment_names=tuple(moment_names))
-
-
-@functools.lru_cache(maxsize=64)
-def _reading(residuals: Same, names: tuple[str, ...]) -> Any:
-    """One object for each function, since a trace is reused only for the object that it came from."""
-    reading = _Reading(residuals.value, names)
-    return whole_sample(reading) if isinstance(residuals.value, WholeSample) else reading
 
 
 def column_names(argument: str, names: str | Iterable[str]) -> tuple[str, ...]:

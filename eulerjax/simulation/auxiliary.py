@@ -4,6 +4,8 @@ All but the three of shape are functions of linear and quadratic forms in growth
 fixed series times coefficients, the forms are computed once and a search never touches the panel again.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax.numpy as jnp

@@ -1,6 +1,7 @@
 """Tests of a simulated residual fit (Alan and Browning 2003, sections 6.2 and 6.3)."""
 
-import equinox as eqx
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +11,9 @@ from eulerjax.estimators.hypothesis import HypothesisTest
 from eulerjax.fitting.result import Fit, workings
 from eulerjax.inference.restrictions import require_converged, restriction_test
 from eulerjax.numerics.arrays import namespace, on_host, whole_number
+from eulerjax.numerics.calls import jit
 from eulerjax.simulation.auxiliary import regress
-from eulerjax.simulation.matching import as_key
+from eulerjax.simulation.matching import as_key, as_seed
 from eulerjax.simulation.process import Observed, Params, Process
 from eulerjax.simulation.residuals import SimulatedResiduals
 
@@ -54,7 +56,9 @@ def kolmogorov_smirnov_test(fit: Fit, reps: int = 199, seed: int = 0) -> dict[st
         raise TypeError("kolmogorov_smirnov_test takes one finished fit; it does not work under jit or vmap.")
     data, params = estimator.data, fit.params
     seen = np.asarray(data.panel.seen)
-    keys = jax.random.split(jax.random.fold_in(as_key(seed), 2), _POOLED + whole_number(reps, "reps", 1))
+    keys = jax.random.split(
+        jax.random.fold_in(as_key(as_seed(seed)), 2), _POOLED + whole_number(reps, "reps", 1)
+    )
 
     def draw(key: PRNGKeyArray | None) -> Float[np.ndarray, "2 n"]:
         return np.sort(np.asarray(_series(estimator.process, params, data, key))[:, seen])
@@ -70,7 +74,7 @@ def kolmogorov_smirnov_test(fit: Fit, reps: int = 199, seed: int = 0) -> dict[st
     }
 
 
-@eqx.filter_jit
+@jit
 def _series(process: Process, p: Params, data: Observed, key: PRNGKeyArray | None) -> Float[Array, "2 n t"]:
     """Residuals and growth: simulated, or with no key those of the data."""
     growth = data.panel.growth

@@ -1,5 +1,7 @@
 """Simulated minimum distance for any simulator."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -14,9 +16,17 @@ from eulerjax.estimators.simulated import SimulatedDistance
 from eulerjax.fitting.fit import finish
 from eulerjax.fitting.parameters import Parameters, in_order
 from eulerjax.fitting.result import Fit
-from eulerjax.numerics.arrays import require_float64, whole_number
+from eulerjax.numerics.arrays import is_traced, require_float64, whole_number
+from eulerjax.numerics.pieces import run_cheaply
 from eulerjax.numerics.tracing import Traced, trace
-from eulerjax.simulation.matching import as_key, conventions, match, require_resamples, resampled_covariance
+from eulerjax.simulation.matching import (
+    as_key,
+    as_seed,
+    conventions,
+    match,
+    require_resamples,
+    resampled_covariance,
+)
 
 
 def simulated_distance(
@@ -61,19 +71,18 @@ def simulated_distance(
                 "statistics, data, start."
             )
     simulations, draw = whole_number(simulations, "simulations", 1), _sampler(shocks)
-    units = jax.tree.map(jnp.asarray, read(data).arrays)
+    units = jax.device_put(jax.tree.map(lambda x: x if is_traced(x) else np.array(x), read(data).arrays))
     count = len(jax.tree.leaves(units)[0])
     if count < 2:
         raise ValueError("The data have one row. They need a row for each unit, and several units.")
     names = _names(jax.eval_shape(lambda d: in_order(statistics(d)), units))
     require_resamples(resamples, len(names))
 
-    shock_key, resample_key = jax.random.split(as_key(seed))
-    draws = jax.vmap(jax.vmap(draw))(jax.random.split(shock_key, (simulations, count)))
-    leaves, structure = jax.tree.flatten((units, resample_key))
+    leaves, structure = jax.tree.flatten((units, as_seed(seed)))
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-    observed, variance = _run(trace(statistics, _observe, (structure, resamples), shapes)[0], leaves)
-    variance *= 1 + 1 / simulations
+    prepare = functools.partial(_prepare, statistics, draw, simulations, resamples, structure)
+    traced, output, _ = trace(prepare, shapes, differentiable=True)
+    observed, variance, draws = jax.tree.structure(output).unflatten(run_cheaply(_run, traced, leaves))
 
     def predict(params: PyTree) -> Float[Array, " m"]:
         rows = jax.vmap(lambda row, shock: _in_place_of(row, simulate(params, row, shock)))
@@ -90,17 +99,22 @@ def _vector(statistics: Callable[[Any], Any], sample: PyTree) -> Float[Array, " 
     return jnp.concatenate([jnp.ravel(part) for part in parts]).astype(float)
 
 
-def _observe(
-    statistics: Callable[[Any], Any], setting: tuple[Any, int], *leaves: Array
-) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
-    """The data's statistics, and their covariance."""
-    structure, resamples = setting
-    units, key = jax.tree.unflatten(structure, leaves)
-    vector = functools.partial(_vector, statistics)
-    return vector(units), resampled_covariance(vector, units, key, resamples)
+def _prepare(
+    statistics: Callable[[Any], Any],
+    draw: Callable[[PRNGKeyArray], PyTree],
+    simulations: int,
+    resamples: int,
+    structure: Any,
+    *leaves: Array,
+) -> tuple[Float[Array, " m"], Float[Array, "m m"], PyTree]:
+    """The data's statistics; their covariance, with the simulations' noise; and the shocks."""
+    (units, seed), vector = structure.unflatten(leaves), functools.partial(_vector, statistics)
+    shock_key, resample_key = jax.random.split(as_key(seed))
+    draws = jax.vmap(jax.vmap(draw))(jax.random.split(shock_key, (simulations, len(leaves[0]))))
+    variance = resampled_covariance(vector, units, resample_key, resamples)
+    return vector(units), variance * (1 + 1 / simulations), draws
 
 
-@jax.jit
 def _run(traced: Traced, leaves: list[Array]) -> list[Array]:
     return traced(*leaves)
 

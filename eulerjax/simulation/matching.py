@@ -1,10 +1,11 @@
 """What the simulation estimators share: the bootstrap over units, and the way into the solver."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,20 +13,27 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from eulerjax.estimators.simulated import SimulatedDistance
 from eulerjax.fitting.fit import pose
+from eulerjax.fitting.moments import whole_sample
 from eulerjax.fitting.problem import solve
 from eulerjax.fitting.result import Fit, assemble
 from eulerjax.numerics.arrays import is_traced, namespace, whole_number
+from eulerjax.numerics.records import Record
 
 # Resamples are computed together while they hold about this many numbers.
 _BATCH_ELEMENTS = 2**17
 
 
-def as_key(seed: Any) -> PRNGKeyArray:
-    """A key of our own: a user who made the data with `key(0)` must not get the same draws here."""
+def as_seed(seed: Any) -> Array:
+    """A key, or an integer as an array, so that no seed is compiled in."""
     is_key = isinstance(seed, jax.Array) and (
         seed.ndim or jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
     )
-    return jax.random.fold_in(seed if is_key else jax.random.key(whole_number(seed, "seed")), 0x534D44)
+    return seed if is_key else np.int64(whole_number(seed, "seed"))  # type: ignore[return-value]
+
+
+def as_key(seed: Array) -> PRNGKeyArray:
+    """A key of our own: a user who made the data with `key(0)` must not get the same draws here."""
+    return jax.random.fold_in(jax.random.key(seed) if seed.dtype == np.int64 else seed, 0x534D44)
 
 
 def resampled_covariance(
@@ -59,10 +67,10 @@ def conventions(simulations: int, resamples: int) -> str:
     return f"{resamples} resamples of units, times 1 + 1/{simulations} for the noise of the simulations"
 
 
-class _Gap(eqx.Module):
+class _Gap(Record):
     predict: Callable[[PyTree], Float[Array, " m"]]
 
-    def __call__(self, params: PyTree, observed: Float[Array, " m"]) -> Float[Array, " m"]:
+    def __call__(self, params: PyTree, observed: Float[Array, "n m"]) -> Float[Array, "n m"]:
         return observed - self.predict(params)
 
 
@@ -85,6 +93,6 @@ def match(
                     "and for a variable that varies in few units or none."
                 )
     rows = namespace(observed).broadcast_to(observed, (units, len(names)))
-    problem, about = pose(_Gap(predict), rows, start, estimator, **options)
+    problem, about = pose(whole_sample(_Gap(predict)), rows, start, estimator, **options)
     about = dataclasses.replace(about, moment_names=names, span=span)
     return assemble(problem, solve(problem), about)

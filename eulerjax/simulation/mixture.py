@@ -1,5 +1,7 @@
 """Draws from a mixture of two unit-mean lognormals that are smooth in all three of its parameters."""
 
+from __future__ import annotations
+
 import math
 
 import jax

@@ -1,5 +1,7 @@
 """A household panel as rectangular arrays of consumption growth, with the news in the interest rate."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 

@@ -3,6 +3,8 @@
 Δlog C = (log β_h + log R + δ'x - log ε)/γ + Δlog η
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple

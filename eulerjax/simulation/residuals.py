@@ -1,9 +1,10 @@
 """Simulated residual estimation of the consumption Euler equation (Alan and Browning 2003, section 4)."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,11 +17,22 @@ from eulerjax.fitting.parameters import Parameters
 from eulerjax.fitting.result import Fit
 from eulerjax.models.base import Names, as_name, as_names
 from eulerjax.numerics.arrays import is_traced, namespace, on_host, require_float64, whole_number
+from eulerjax.numerics.pieces import ROUGH, TUNED, run_cheaply
+from eulerjax.numerics.records import static
 from eulerjax.simulation.auxiliary import Forms
-from eulerjax.simulation.matching import as_key, conventions, match, require_resamples, resampled_covariance
+from eulerjax.simulation.matching import (
+    as_key,
+    as_seed,
+    conventions,
+    match,
+    require_resamples,
+    resampled_covariance,
+)
 from eulerjax.simulation.panel import Households, Rates, rate_news, read_panel
 from eulerjax.simulation.process import Observed, Params, Process
 
+# With more cells than this in all its resamples, the bootstrap repays optimised code.
+_HEAVY = 5e6
 _POSITIVE = (0.0, np.inf)
 _DOMAIN = {
     **dict.fromkeys(("beta", "sigma_eps", "sigma_eps1", "sigma_eps2", "var_eta", "var_beta"), _POSITIVE),
@@ -39,7 +51,7 @@ _NEWS = {
 class SimulatedResiduals(SimulatedDistance):
     """The estimator, with what the checks of fit need."""
 
-    process: Process = eqx.field(static=True)
+    process: Process = static()
     data: Observed
 
     def check(self, sample: Sample) -> tuple[str, ...]:
@@ -109,8 +121,9 @@ def simulated_residuals(
     _check_design(process, panel, rates)
     walls = _bounds(process, bounds, start, fixed)
 
-    observed, statistics, variance, shocks, forms, guess = _prepare(
-        process, panel, rates, as_key(seed), simulations, resamples
+    effort = TUNED if resamples * panel.seen.size > _HEAVY else ROUGH
+    observed, statistics, variance, shocks, forms, guess = run_cheaply(
+        _prepare, process, panel, rates, as_seed(seed), simulations, resamples, effort=effort
     )
     # Lognormal errors need only the forms.
     panels: tuple[Any, Any] = (observed, shocks) if process.mixture else (None, None)
@@ -127,11 +140,10 @@ def simulated_residuals(
     return finish(match(predict, estimator, begin, names, len(panel.seen), span, **options), throw)
 
 
-@eqx.filter_jit
 def _prepare(
-    process: Process, panel: Households, rates: Rates, key: PRNGKeyArray, simulations: int, resamples: int
+    process: Process, panel: Households, rates: Rates, seed: Array, simulations: int, resamples: int
 ) -> tuple[Observed, Array, Array, Array, Forms, dict[str, Array]]:
-    shock_key, resample_key = jax.random.split(key)
+    shock_key, resample_key = jax.random.split(as_key(seed))
     news, doubt = rate_news(rates, process.news)
     data = Observed(panel, rates.now, news)
     shocks = process.shocks(shock_key, simulations, *panel.seen.shape)

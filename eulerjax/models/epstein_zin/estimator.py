@@ -1,9 +1,10 @@
 """What a fit of recursive preferences reports, and which of several starts it keeps."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,8 +16,11 @@ from eulerjax.estimators.sieve import SieveMD
 from eulerjax.fitting.parameters import Parameters
 from eulerjax.fitting.problem import Answer, Problem, solve
 from eulerjax.models.epstein_zin import recursion
-from eulerjax.numerics.arrays import is_traced, namespace, on_host
+from eulerjax.numerics.arrays import is_tracing, namespace, on_host
+from eulerjax.numerics.backend import xp
 from eulerjax.numerics.linalg import dot, whitener
+from eulerjax.numerics.pieces import ROUGH, run_cheaply
+from eulerjax.numerics.records import static
 
 PREFERENCES = ("beta", "gamma", "rho")
 # The discount factor has collapsed when utility's surprises are less volatile than this share of growth.
@@ -32,29 +36,30 @@ _TITLES = {
 class RecursiveSMD(SieveMD):
     """Two-step sieve minimum distance, with the measures that show whether to believe it."""
 
-    method: str = eqx.field(static=True, default="bellman")
-    growth: str = eqx.field(static=True, default="cg")
-    returns: tuple[str, ...] = eqx.field(static=True, default=())
-    layout: Parameters = eqx.field(static=True, default=None)
+    method: str = static(default="bellman")
+    growth: str = static(default="cg")
+    returns: tuple[str, ...] = static(default=())
+    layout: Parameters = static(default=None)
 
     def describe(self) -> tuple[str, str]:
         return _TITLES[self.method], super().describe()[1]
 
     def report(self, steps: Steps, theta: Theta, residuals: Float[Array, "N n"]) -> dict[str, Array]:
         sample = steps.sample
-        params, growth = self.layout.unflatten(sample.complete(theta)), jnp.log(sample.column(self.growth))
-        _, surprise, log_sdf = recursion.path(params, growth)
-        sdf, returns = jnp.exp(log_sdf), jnp.stack([sample.column(name) for name in self.returns])
+        sdf, discount, surprise = run_cheaply(
+            _measures, self.layout.unflatten(sample.complete(theta)), sample.column(self.growth), effort=ROUGH
+        )
+        returns = xp.stack([sample.column(name) for name in self.returns])
         errors = dot(whitener(sample.cross(returns, returns)), sample.mean(sdf * returns - 1))
         square = dot(errors, errors)
         return {
             **super().report(steps, theta, residuals),
-            "distance": jnp.sqrt(square),
-            "distance_aic": jnp.sqrt(square + sum(sample.free[: len(PREFERENCES)]) / sample.nobs),
-            "distance_aic_with_sieve": jnp.sqrt(square + sample.nfree / sample.nobs),
-            "effective_discount": recursion.effective_discount(params, growth),
+            "distance": xp.sqrt(square),
+            "distance_aic": xp.sqrt(square + sum(sample.free[: len(PREFERENCES)]) / sample.nobs),
+            "distance_aic_with_sieve": xp.sqrt(square + sample.nfree / sample.nobs),
+            "effective_discount": discount,
             "sdf_volatility": sdf.std() / sdf.mean(),
-            "surprise_volatility": surprise.std() / growth.std(),
+            "surprise_volatility": surprise,
         }
 
     def cautions(self, details: Mapping[str, Any]) -> tuple[str, ...]:
@@ -76,6 +81,13 @@ class RecursiveSMD(SieveMD):
         return tuple(notes)
 
 
+def _measures(params: recursion.Params, gross_growth: Float[Array, " n"]) -> tuple[Array, Array, Array]:
+    """The discount factor in each row, the effective one, and the volatility of surprises over growth's."""
+    growth = jnp.log(gross_growth)
+    _, surprise, log_sdf = recursion.path(params, growth)
+    return jnp.exp(log_sdf), recursion.effective_discount(params, growth), surprise.std() / growth.std()
+
+
 def _disagreement(ends: Float[np.ndarray, "starts 4"]) -> str:
     reached = ends[np.isfinite(ends).all(axis=1), :3]
     failed = len(ends) - len(reached)
@@ -92,18 +104,18 @@ def solve_from(problem: Problem, points: Float[Array, "starts all"]) -> tuple[Pr
     """The lowest minimum, preferring those with finite utility and a live discount factor."""
     if len(points) == 1:
         return problem.starting(points[0]), solve(problem.starting(points[0]))
-    if is_traced((problem, points)) or is_traced(jnp.zeros(())):
+    if is_tracing((problem, points)):
         every = jax.lax.map(lambda point: solve(problem.starting(point)), jnp.asarray(points))
     else:
         answers = [on_host(solve(problem.starting(point))) for point in points]
         every = jax.tree.map(lambda *leaves: np.stack(leaves), *answers)
-    xp, details, converged = namespace(every), every.outcome.details, every.code == 0
+    on, details, converged = namespace(every), every.outcome.details, every.code == 0
     doubts = 1 * (details["surprise_volatility"] < COLLAPSED) + 2 * (details["effective_discount"] >= 1)
-    doubts = xp.where(converged, doubts, 4)
-    stats = xp.where(converged & (doubts == doubts.min()), every.last_stat, np.inf)
+    doubts = on.where(converged, doubts, 4)
+    stats = on.where(converged & (doubts == doubts.min()), every.last_stat, np.inf)
     # The earliest of the starts that reach the lowest minimum, so that rounding does not choose.
-    best = xp.argmax(stats <= stats.min() * (1 + 1e-7))
+    best = on.argmax(stats <= stats.min() * (1 + 1e-7))
     answer = jax.tree.map(lambda leaf: leaf[best], every)
-    ends = xp.column_stack([every.estimate[:, :3], xp.where(converged, every.last_stat, np.nan)])
+    ends = on.column_stack([every.estimate[:, :3], on.where(converged, every.last_stat, np.nan)])
     outcome = answer.outcome._replace(details={**answer.outcome.details, "starts": ends})
-    return problem.starting(xp.asarray(points)[best]), answer._replace(outcome=outcome)
+    return problem.starting(on.asarray(points)[best]), answer._replace(outcome=outcome)

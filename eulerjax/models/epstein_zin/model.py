@@ -1,6 +1,5 @@
 """The Epstein-Zin-Weil model of Chen, Favilukis and Ludvigson (2012)."""
 
-import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -164,12 +163,12 @@ class EpsteinZin(eqx.Module):
         given = Conditioning(
             self.instruments, self.basis, self.outer_instruments, len(self.returns) if is_paper else 1
         )
-        residuals = _residuals(self.method, self.growth, self.returns)
+        residuals = whole_sample(_Residuals(self.method, self.growth, self.returns))
         problem, about = pose_conditional(residuals, data, params, estimator, given, walls, fixed, max_steps)
         payoffs = self._payoffs(problem.sample)  # type: ignore[arg-type]
         problem = problem.replace(
             sample=problem.sample.replace(payoffs=payoffs, by_payoffs=np.array(self.weight == "hj")),
-            estimator=eqx.tree_at(lambda e: e.penalty, estimator, estimator.penalty / about.nobs),  # type: ignore[operator]
+            estimator=estimator.replace(penalty=estimator.penalty / about.nobs),  # type: ignore[operator]
         )
         return finish(assemble(*solve_from(problem, self._points(problem, layout, starts)), about), throw)
 
@@ -263,12 +262,6 @@ class _Residuals(eqx.Module):
         # The Bellman equation is the Euler equation of wealth: M R_w - 1 = exp((1-γ) surprise) - 1.
         bellman = recursion.box_cox(surprise, 1 - gamma)
         return {"bellman": bellman / growth.std(), "excess": errors - (1 - gamma) * bellman[:, None]}
-
-
-@functools.lru_cache(maxsize=32)
-def _residuals(method: str, growth: str, returns: tuple[str, ...]) -> Any:
-    """One object for each model, so that it is traced once."""
-    return whole_sample(_Residuals(method, growth, returns))
 
 
 def _walls(layout: Parameters, bounds: Any, fixed: Any) -> dict[Any, Any]:

@@ -94,6 +94,7 @@ def transition(
     return step, (value["impact"] * z - centre @ coef @ centre, splines.basis(jnp.tanh(z / 3)) @ coef.T)
 
 
+@jax.jit
 def path(params: Params, growth: Series) -> Path:
     """The recursion along log `growth`, and M = β (C'/C)^(-ρ) (V'/R)^(ρ-γ)."""
     value, rho, s = params["value"], params["rho"], growth.std()

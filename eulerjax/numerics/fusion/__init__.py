@@ -5,17 +5,20 @@ the arithmetic (`benchmarks/internals.py`). `graph` reads a jaxpr, `series` spli
 each moment, and `emit` writes the result back as JAX operations. Results change only by rounding.
 """
 
+from __future__ import annotations
+
 import functools
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array
 
-from eulerjax.numerics.arrays import is_traced
+from eulerjax.numerics.arrays import is_tracing
+from eulerjax.numerics.calls import Static, flat_jit, signature, split
 from eulerjax.numerics.fusion.emit import emit
 from eulerjax.numerics.fusion.reader import read
 
@@ -27,56 +30,58 @@ def fused(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def rewritten(*args: Any) -> Any:
-        arrays, static = eqx.partition(args, eqx.is_array)
-        flat = jax.make_jaxpr(lambda a: function(*eqx.combine(a, static)), return_shape=True)
-        closed, output = flat(arrays)
+        static, arrays = split(args)
+        closed, output = jax.make_jaxpr(lambda a: function(*static.join(a)), return_shape=True)(arrays)
         if closed.effects:
             return function(*args)
-        return jax.tree.unflatten(jax.tree.structure(output), emit(read(closed, jax.tree.leaves(arrays))))
+        return jax.tree.unflatten(jax.tree.structure(output), emit(read(closed, arrays)))
 
     return rewritten
 
 
-def fused_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Like `eqx.filter_jit`, and fused when called with concrete arrays on the CPU.
+class Fused:
+    """A function compiled for each shape, and fused when it is called with concrete arrays on the CPU.
 
-    `function` returns only arrays. EULERJAX_FUSE=0 turns fusing off, and "always" the fallback from it.
+    It returns only arrays. EULERJAX_FUSE=0 turns fusing off, and "always" the fallback from it.
     """
-    plain = eqx.filter_jit(function)
-    # XLA cannot share an operation among threads inside a single kernel.
-    options: Any = {"compiler_options": {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}}
-    fast = eqx.filter_jit(fused(plain), **options)
-    refused: set[Any] = set()
 
-    def signature(args: Any) -> Any:
-        leaves, structure = jax.tree.flatten(args)
-        return structure, tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.plain = flat_jit(function)
+        traced = functools.wraps(function)(lambda *args: self.plain(*split(args)))
+        # XLA cannot share an operation among threads inside a single kernel.
+        options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+        self.fast = flat_jit(fused(traced), compiler_options=options)
+        self.refused: set[Hashable] = set()
 
-    @functools.wraps(function)
-    def call(*args: Any) -> Any:
-        if not applies(args) or (refused and signature(args) in refused):
-            return plain(*args)
+    def __call__(self, *args: Any) -> Any:
+        static, arrays = split(args)
+        return self.plain(static, arrays) if is_tracing(arrays) else self.now(static, arrays)
+
+    def now(self, static: Static, arrays: list[Array]) -> Any:
+        """The call, outside any tracing."""
+        if not _allowed(arrays) or (self.refused and signature(static, arrays) in self.refused):
+            return self.plain(static, arrays)
         try:
-            return fast(*args)
+            return self.fast(static, arrays)
         except Exception:
             if os.environ.get("EULERJAX_FUSE") == "always":
                 raise
             # An error of the caller's own comes back here; anything else was the compiler declining.
-            result = plain(*args)
-            _log.info("Fusing failed; %s is compiled as usual.", function.__name__, exc_info=True)
-            refused.add(signature(args))
+            result = self.plain(static, arrays)
+            _log.info("Fusing failed; %s is compiled as usual.", self.plain.__name__, exc_info=True)
+            self.refused.add(signature(static, arrays))
             return result
-
-    return call
 
 
 def applies(args: Any) -> bool:
     """Whether a call with these arguments runs now, on one CPU device, with fusing allowed."""
-    if os.environ.get("EULERJAX_FUSE") == "0" or jax.config.values["jax_disable_jit"] or is_traced(args):
+    return not is_tracing(args) and _allowed(jax.tree.leaves(args))
+
+
+def _allowed(leaves: list[Any]) -> bool:
+    if os.environ.get("EULERJAX_FUSE") == "0" or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return False
-    # Inside jit even a constant is traced.
-    probe = jax.device_put(np.zeros(()))
-    if is_traced(probe):
-        return False
-    arrays = [x for x in jax.tree.leaves(args) if isinstance(x, jax.Array)] or [probe]
+    arrays = [x for x in leaves if isinstance(x, jax.Array)]
+    if not arrays and jax.default_backend() != "cpu":
+        arrays = [jax.device_put(np.zeros(()))]
     return all([device.platform for device in x.devices()] == ["cpu"] for x in arrays)

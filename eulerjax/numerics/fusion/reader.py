@@ -1,7 +1,7 @@
 """Reading a jaxpr into a graph: calls are inlined, loops opened, and long arrays split where that pays."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from jax.extend import core
 from eulerjax.numerics.fusion import series
 from eulerjax.numerics.fusion.graph import Graph, Loop, Node, reach
 from eulerjax.numerics.fusion.series import Cells, long_axis
-from eulerjax.numerics.tracing import parameter_key
+from eulerjax.numerics.tracing import inner_jaxprs, parameter_key
 
 _POINTWISE = """abs add add_any and atan atan2 ceil clamp convert_element_type cos div eq erf erf_inv erfc exp
     exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem
@@ -174,12 +174,4 @@ def _is_simple(eqn: Any) -> bool:
     avals = [v.aval for v in (*eqn.invars, *eqn.outvars)]
     if name not in _SIMPLE or any(math.prod(a.shape) >= _SMALL for a in avals):
         return False
-    return all(_is_simple(inner) for jaxpr in _inside(eqn.params.values()) for inner in jaxpr.eqns)
-
-
-def _inside(params: Any) -> Iterator[Any]:
-    for p in params:
-        if isinstance(p, tuple | list):
-            yield from _inside(p)
-        elif isinstance(p, core.ClosedJaxpr | core.Jaxpr):
-            yield getattr(p, "jaxpr", p)
+    return all(_is_simple(inner) for jaxpr in inner_jaxprs(eqn.params.values()) for inner in jaxpr.eqns)

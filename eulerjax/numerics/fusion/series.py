@@ -114,7 +114,12 @@ def _sum(graph: Graph, eqn: Any, axis: int, cells: Cells) -> Cells | None:
         return graph.add("plus", lax.add, [a, b], max(a.shape, b.shape), a.dtype)
 
     def total(node: Node) -> Node:
-        return graph.add("sum", None, [_vector(graph, node, aval.shape[axis])], (), node.dtype, kind="sum")
+        length = aval.shape[axis]
+        if not node.shape:  # the compiler would add up a constant vector itself, very slowly
+            return graph.add(
+                ("times", length), lambda x: lax.mul(x, np.float64(length)), [node], (), node.dtype
+            )
+        return graph.add("sum", None, [node], (), node.dtype, kind="sum")
 
     for short in set(axes) - {axis}:
         cells = np.frompyfunc(plus, 2, 1).reduce(cells, axis=short, keepdims=True)
