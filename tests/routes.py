@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from numpy.testing import assert_allclose
 
-from eulerjax.fitting.problem import solve
+from eulerjax.compiler.routes import Routed
+from eulerjax.core.problem import solve
 from eulerjax.numerics.arrays import is_tracing
 from eulerjax.numerics.backend import xp
-from eulerjax.numerics.routes import Routed
 
 
 def route(name):

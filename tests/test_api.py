@@ -11,8 +11,8 @@ import types
 from pathlib import Path
 
 import eulerjax as ej
+from eulerjax.core.estimator import Estimator
 from eulerjax.covariance.base import Covariance
-from eulerjax.estimators.base import Estimator
 
 PINNED = Path(__file__).parent / "fixtures" / "api.json"
 # Users receive these, and do not construct them.

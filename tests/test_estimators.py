@@ -11,8 +11,8 @@ from cases import linear, linear_sample, lognormal, lognormal_sample, poisson, p
 from numpy.testing import assert_allclose
 
 import eulerjax as ej
-from eulerjax.estimators.gel import _Path
-from eulerjax.fitting.fit import pose
+from eulerjax.core.posing import pose
+from eulerjax.methods.gel.estimator import _Path
 
 ZERO = np.zeros(2)
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import eulerjax as ej
 from eulerjax.economies import HouseholdPanel
-from eulerjax.inference import panel_summary
+from eulerjax.methods.panel import summary as panel_summary
 
 ECONOMY, START, BOUNDS, T = HouseholdPanel(), {"gamma": 1.0}, {"gamma": (0.05, 3.0)}, 6
 

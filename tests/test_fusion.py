@@ -9,8 +9,8 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import eulerjax as ej
-from eulerjax.numerics import fusion
-from eulerjax.numerics.fusion.reader import ELEMENTWISE
+from eulerjax.compiler import fusion
+from eulerjax.compiler.fusion.reader import ELEMENTWISE
 
 
 def assert_same(function, *args):

@@ -7,7 +7,7 @@ import scipy.special
 
 import eulerjax as ej
 from eulerjax.economies import LongRunRisk
-from eulerjax.models.epstein_zin import recursion
+from eulerjax.methods.sieve.epstein_zin import recursion
 from eulerjax.replications import sieve
 from eulerjax.replications.sieve import application, design, recovery
 

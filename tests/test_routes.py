@@ -11,12 +11,12 @@ from numpy.testing import assert_allclose
 from routes import both_routes, route
 
 import eulerjax as ej
-from eulerjax.estimators.evaluation import BLOCK
-from eulerjax.fitting.problem import Problem
+from eulerjax.compiler.routes import Costs
+from eulerjax.core.evaluation import BLOCK
+from eulerjax.core.problem import Problem
 from eulerjax.numerics import backend, derivatives, filters, linalg
 from eulerjax.numerics.backend import xp
 from eulerjax.numerics.distributions import chi2_tail
-from eulerjax.numerics.routes import Costs
 
 KERNELS = ["bartlett", "parzen", "quadratic-spectral", "tukey-hanning", "truncated"]
 

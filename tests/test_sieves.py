@@ -11,8 +11,8 @@ import scipy.optimize
 
 import eulerjax as ej
 from eulerjax import sieves
-from eulerjax.estimators.base import Solver
-from eulerjax.estimators.nested import Track
+from eulerjax.core.estimator import Solver
+from eulerjax.methods.sieve.nested import Track
 from eulerjax.sieves import BSpline, Cardinal, Fourier, Network, Power, Tensor, minimum_distance
 
 GRID = np.linspace(-0.9, 0.9, 41)

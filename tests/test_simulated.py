@@ -8,12 +8,12 @@ import pytest
 import scipy.stats
 
 import eulerjax as ej
+from eulerjax.methods.simulated.mixture import log_mixture
+from eulerjax.methods.simulated.panel import rate_news, read_panel
+from eulerjax.methods.simulated.process import Observed, Process
 from eulerjax.replications import sre
 from eulerjax.replications.sre import application, errors, paper, simulation
 from eulerjax.report.cells import Table
-from eulerjax.simulation.mixture import log_mixture
-from eulerjax.simulation.panel import rate_news, read_panel
-from eulerjax.simulation.process import Observed, Process
 
 Y = np.random.default_rng(0).normal(1.0, 2.0, (2000, 2))
 PANEL = {"unit": "hh", "time": "year", "resamples": 100, "simulations": 2}

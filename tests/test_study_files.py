@@ -18,7 +18,7 @@ import numpy as np
 import pytest
 
 import eulerjax as ej
-from eulerjax.fitting.result import About
+from eulerjax.core.result import About
 from eulerjax.montecarlo import identity, layout, machine
 
 # Written once, in format 1, from `stored_experiment` with seed 7. Never write them again.

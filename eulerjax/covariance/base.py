@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from eulerjax.compiler.routes import Costs, Routed, is_portable
 from eulerjax.numerics.arrays import floats, is_traced, require_float64
 from eulerjax.numerics.backend import (
     xp,
 )
 from eulerjax.numerics.records import Editable, static
-from eulerjax.numerics.routes import Costs, Routed, is_portable
 from eulerjax.numerics.sums import combine, cross, mean, total
 
 Groups = tuple[Int[Array, " n"], ...]

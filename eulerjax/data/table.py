@@ -13,8 +13,8 @@ from jaxtyping import PyTree
 
 from eulerjax.data.columns import first_non_number, is_a, quote, show, to_numbers
 from eulerjax.data.layout import Layout, recorded_names
-from eulerjax.data.panels import select_by_date
 from eulerjax.data.selection import Selection, select
+from eulerjax.methods.panel.selection import select_by_date
 
 __all__ = ["Selection", "Table", "read"]
 

@@ -8,11 +8,11 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float
 
+from eulerjax.core.diagnosis import EstimationError
 from eulerjax.data.layout import no_such_column
 from eulerjax.data.table import read
+from eulerjax.data.units import require_gross_growth, require_gross_return
 from eulerjax.economies import varma
-from eulerjax.fitting.diagnosis import EstimationError
-from eulerjax.models.checks import require_gross_growth, require_gross_return
 from eulerjax.numerics.arrays import namespace, on_host, require_float64
 
 Logs = Float[np.ndarray, "n 3"]

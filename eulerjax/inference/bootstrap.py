@@ -13,16 +13,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from eulerjax.core.diagnosis import EstimationWarning
+from eulerjax.core.hypothesis import HypothesisTest
+from eulerjax.core.problem import Problem, routed, solve
+from eulerjax.core.result import Fit, assemble, without_sample, workings
+from eulerjax.core.status import Status
 from eulerjax.covariance.cluster import Cluster
-from eulerjax.estimators.hypothesis import HypothesisTest
-from eulerjax.estimators.sieve import SieveMD
-from eulerjax.estimators.status import Status
-from eulerjax.fitting.diagnosis import EstimationWarning
-from eulerjax.fitting.problem import Problem, routed, solve
-from eulerjax.fitting.result import Fit, assemble, without_sample, workings
 from eulerjax.inference.errors import with_default_errors
 from eulerjax.inference.resampling import resample
 from eulerjax.inference.restrictions import require_converged
+from eulerjax.methods.sieve.estimator import SieveMD
 from eulerjax.montecarlo.run import monte_carlo
 from eulerjax.numerics.arrays import is_traced, namespace, on_host, probability, whole_number
 from eulerjax.numerics.backend import frozen, map_solves

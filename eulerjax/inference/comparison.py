@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from eulerjax.fitting.result import Fit
+from eulerjax.core.result import Fit
 from eulerjax.numerics.arrays import whole_number
 from eulerjax.report.grid import Grid, number, pvalue
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from eulerjax.estimators.base import Code, Root
-from eulerjax.estimators.status import Status
-from eulerjax.fitting.problem import Problem, solve
+from eulerjax.core.estimator import Code, Root
+from eulerjax.core.problem import Problem, solve
+from eulerjax.core.status import Status
 from eulerjax.numerics.backend import (
     placeholder,
     select,

@@ -8,18 +8,18 @@ import functools
 import numpy as np
 from jaxtyping import Array, Float
 
-from eulerjax.estimators.gmm import TwoStep, score, weight_matrix
-from eulerjax.estimators.iterated import Iterated
-from eulerjax.fitting.problem import solve
-from eulerjax.fitting.result import Fit, Workings, workings
+from eulerjax.compiler.routes import Routed
+from eulerjax.core.problem import solve
+from eulerjax.core.result import Fit, Workings, workings
 from eulerjax.inference.influence import projection, response, response_costs
 from eulerjax.inference.restrictions import require_converged
+from eulerjax.methods.gmm.iterated import Iterated
+from eulerjax.methods.gmm.steps import TwoStep, score, weight_matrix
 from eulerjax.numerics.backend import (
     xp,
 )
 from eulerjax.numerics.derivatives import value_and_slopes
 from eulerjax.numerics.linalg import inverse, solve_general
-from eulerjax.numerics.routes import Routed
 
 Cov = Float[Array, "k k"]
 _MARK = "; reported errors: "

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from eulerjax.estimators.hypothesis import HypothesisTest
-from eulerjax.fitting.parameters import Parameters
-from eulerjax.fitting.result import Fit
+from eulerjax.core.hypothesis import HypothesisTest
+from eulerjax.core.parameters import Parameters
+from eulerjax.core.result import Fit
 from eulerjax.inference.restrictions import require_converged, require_wald, wald
 from eulerjax.numerics.arrays import is_traced, on_host
 

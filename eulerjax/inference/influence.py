@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from eulerjax.estimators.base import Evidence, Root
-from eulerjax.fitting.problem import Problem, follow, routed
-from eulerjax.fitting.result import Fit, workings
+from eulerjax.compiler.routes import Costs, Routed
+from eulerjax.core.estimator import Evidence, Root
+from eulerjax.core.problem import Problem, follow, routed
+from eulerjax.core.result import Fit, workings
 from eulerjax.inference.restrictions import require_converged
 from eulerjax.numerics.arrays import on_host
 from eulerjax.numerics.backend import xp
 from eulerjax.numerics.derivatives import wide_jacobian
 from eulerjax.numerics.linalg import inverse
-from eulerjax.numerics.routes import Costs, Routed
 
 
 def influence(fit: Fit) -> Float[Array, "n k"]:

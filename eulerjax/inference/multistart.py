@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from eulerjax.estimators.status import Status
-from eulerjax.fitting.problem import Answer, Problem, routed, solve
-from eulerjax.fitting.result import Fit, assemble, without_sample, workings
+from eulerjax.compiler.routes import Routed
+from eulerjax.core.problem import Answer, Problem, routed, solve
+from eulerjax.core.result import Fit, assemble, without_sample, workings
+from eulerjax.core.status import Status
 from eulerjax.inference.errors import with_default_errors
 from eulerjax.numerics.arrays import floats, namespace, whole_number
 from eulerjax.numerics.backend import (
@@ -23,7 +24,6 @@ from eulerjax.numerics.backend import (
 )
 from eulerjax.numerics.linalg import square_root
 from eulerjax.numerics.records import Record
-from eulerjax.numerics.routes import Routed
 from eulerjax.report.grid import Grid, number
 
 if TYPE_CHECKING:

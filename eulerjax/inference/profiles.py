@@ -11,11 +11,11 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from eulerjax.fitting.result import Fit
+from eulerjax.compiler.routes import Batch
+from eulerjax.core.result import Fit
 from eulerjax.inference.concentration import Plan
 from eulerjax.inference.restrictions import checked_method, judge, one_parameter
 from eulerjax.numerics.arrays import is_traced, on_host, whole_number
-from eulerjax.numerics.routes import Batch
 from eulerjax.report.grid import Grid, number
 
 if TYPE_CHECKING:

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from eulerjax.core.problem import Problem
+from eulerjax.core.sample import Sample, Theta
 from eulerjax.covariance.robust import Robust
-from eulerjax.estimators.conditional import ConditionalSample
-from eulerjax.estimators.sample import Sample, Theta
-from eulerjax.fitting.problem import Problem
+from eulerjax.methods.sieve.conditional import ConditionalSample
 
 
 class Resampled(Sample):

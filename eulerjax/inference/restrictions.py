@@ -9,22 +9,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from eulerjax.estimators.base import Code
-from eulerjax.estimators.cue import CUE
-from eulerjax.estimators.hypothesis import HypothesisTest
-from eulerjax.estimators.status import Status
-from eulerjax.fitting.diagnosis import EstimationError, EstimationWarning, explain
-from eulerjax.fitting.problem import Problem, follow, routed
-from eulerjax.fitting.result import Fit, workings
+from eulerjax.compiler.routes import Batch
+from eulerjax.core.diagnosis import EstimationError, EstimationWarning, explain
+from eulerjax.core.estimator import Code
+from eulerjax.core.hypothesis import HypothesisTest
+from eulerjax.core.problem import Problem, follow, routed
+from eulerjax.core.result import Fit, workings
+from eulerjax.core.status import Status
 from eulerjax.inference.concentration import Plan, concentrate
-from eulerjax.inference.scores import score_test
+from eulerjax.methods.gmm.cue import CUE
+from eulerjax.methods.gmm.scores import score_test
 from eulerjax.numerics.arrays import is_traced, namespace, on_host
 from eulerjax.numerics.backend import (
     frozen,
     xp,
 )
 from eulerjax.numerics.linalg import eigenvalues, inverse, whitener
-from eulerjax.numerics.routes import Batch
 
 METHODS = ("wald", "distance", "S", "K", "CLR")
 

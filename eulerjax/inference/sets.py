@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from eulerjax.fitting.diagnosis import EstimationError
-from eulerjax.fitting.result import Fit
+from eulerjax.core.diagnosis import EstimationError
+from eulerjax.core.result import Fit
 from eulerjax.inference.profiles import Point, Scan
 from eulerjax.inference.restrictions import doubts
 from eulerjax.numerics.arrays import probability

@@ -1,9 +1,9 @@
 """Ready moment functions: `ej.fit(model, data)` needs neither a function nor starting values."""
 
+from eulerjax.methods.sieve.epstein_zin import EpsteinZin
 from eulerjax.models.base import AbstractModel
 from eulerjax.models.cara import CARA
 from eulerjax.models.crra import CRRA
-from eulerjax.models.epstein_zin import EpsteinZin
 from eulerjax.models.household import ExactEuler, LogLinearEuler
 from eulerjax.models.linear_iv import LinearIV
 from eulerjax.models.moment_sets import moment_set

@@ -1,7 +1,7 @@
 """What the ready models share: residuals times instruments."""
 
 import abc
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from eulerjax.data.layout import no_such_column
-from eulerjax.models.checks import refuse_missing_codes
+from eulerjax.data.units import refuse_missing_codes
 
-Names = str | Iterable[str]
 Params = Mapping[str, Any]
 Row = Mapping[str, ArrayLike]
 CONSTANT = "const"
@@ -61,35 +60,6 @@ class AbstractModel(eqx.Module):
         """
         for name, values in columns.items():
             refuse_missing_codes(name, values)
-
-
-def as_names(argument: str, names: Names, *, required: bool = True) -> tuple[str, ...]:
-    """One column name or several, as a tuple."""
-    listed = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
-    if not all(isinstance(name, str) for name in listed):
-        raise TypeError(
-            f"{argument}= takes column names, which are strings, such as {argument}='x'. The values go to "
-            "fit."
-        )
-    if required and not listed:
-        raise ValueError(f"{argument}= needs at least one column name.")
-    return tuple(map(str, listed))
-
-
-def as_name(argument: str, name: str) -> str:
-    first, *others = as_names(argument, name)
-    if others:
-        raise ValueError(f"{argument}= takes one column name, but got {name!r}.")
-    return first
-
-
-def require_predetermined(instruments: Sequence[str], outcomes: Sequence[str]) -> None:
-    for name in instruments:
-        if name in outcomes:
-            raise ValueError(
-                f"{name!r} is realised together with the Euler error, so it cannot be an instrument. "
-                "Use its value from an earlier row; with_lags builds one."
-            )
 
 
 def stack(row: Row, names: Sequence[str], constant: bool = False) -> Float[Array, " names"]:

@@ -7,16 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from eulerjax.models.base import (
-    AbstractModel,
-    Names,
-    Params,
-    Row,
-    as_name,
-    as_names,
-    require_predetermined,
-    stack,
-)
+from eulerjax.data.names import Names, as_name, as_names, require_predetermined
+from eulerjax.models.base import AbstractModel, Params, Row, stack
 
 
 class CARA(AbstractModel):

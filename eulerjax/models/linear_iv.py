@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eulerjax.data.columns import is_traced
+from eulerjax.data.names import Names, as_name, as_names
 from eulerjax.data.table import read
-from eulerjax.models.base import CONSTANT, AbstractModel, Names, Params, Row, as_name, as_names, stack
+from eulerjax.models.base import CONSTANT, AbstractModel, Params, Row, stack
 
 
 class LinearIV(AbstractModel):

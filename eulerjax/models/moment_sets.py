@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from eulerjax.models.base import AbstractModel, Params, Row, as_name
+from eulerjax.data.names import as_name
+from eulerjax.models.base import AbstractModel, Params, Row
 from eulerjax.models.crra import CRRA
 from eulerjax.models.time_nonseparable import TimeNonseparable
 

@@ -7,17 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from eulerjax.models.base import (
-    AbstractModel,
-    Names,
-    Params,
-    Row,
-    as_name,
-    as_names,
-    require_predetermined,
-    stack,
-)
-from eulerjax.models.checks import require_gross_growth, require_gross_return
+from eulerjax.data.names import Names, as_name, as_names, require_predetermined
+from eulerjax.data.units import require_gross_growth, require_gross_return
+from eulerjax.models.base import AbstractModel, Params, Row, stack
 
 
 class TimeNonseparable(AbstractModel):

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree, Shaped
 
-from eulerjax.fitting.parameters import in_order
-from eulerjax.fitting.result import Fit, without_sample
+from eulerjax.compiler.fusion import Fused
+from eulerjax.compiler.tracing import Traced, trace
+from eulerjax.core.parameters import in_order
+from eulerjax.core.result import Fit, without_sample
 from eulerjax.numerics.arrays import is_traced
-from eulerjax.numerics.fusion import Fused
 from eulerjax.numerics.records import Record, static
-from eulerjax.numerics.tracing import Traced, trace
 
 Experiment = Callable[[PRNGKeyArray], PyTree]
 Leaves = list[Shaped[np.ndarray, "reps ..."]]

@@ -18,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from eulerjax.estimators.hypothesis import HypothesisTest
-from eulerjax.fitting.parameters import Parameters, in_order
-from eulerjax.fitting.result import About, Fit
+from eulerjax.core.hypothesis import HypothesisTest
+from eulerjax.core.parameters import Parameters, in_order
+from eulerjax.core.result import About, Fit
 
 Node = dict[str, Any]
 

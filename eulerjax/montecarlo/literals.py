@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from eulerjax.compiler.tracing import Program, Traced
 from eulerjax.montecarlo.chunks import WORDS, Runner, pinned_settings
-from eulerjax.numerics.tracing import Program, Traced
 
 # An equation and an operand, after an equation and a body for each level of nesting.
 # Equation -1 stands for the outputs.

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import jax
 
+from eulerjax.compiler.tracing import Traced
 from eulerjax.montecarlo import resources
 from eulerjax.montecarlo.chunks import Leaves, Runner, pinned_settings, run_range
-from eulerjax.numerics.tracing import Traced
 
 # A compiled call cannot be interrupted, so each is kept short.
 _CALL_SECONDS = 0.2

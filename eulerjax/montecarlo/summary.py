@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import PyTree
 
-from eulerjax.estimators.hypothesis import HypothesisTest
-from eulerjax.estimators.status import Status
-from eulerjax.fitting.result import Fit
+from eulerjax.core.hypothesis import HypothesisTest
+from eulerjax.core.result import Fit
+from eulerjax.core.status import Status
 from eulerjax.montecarlo import statistics as st
 from eulerjax.montecarlo.outcomes import Outcome, TestDraws, entries, numbers, outcomes, tests_of
 from eulerjax.montecarlo.statistics import Draws, Statistic

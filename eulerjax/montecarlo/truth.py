@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
+from eulerjax.core.hypothesis import HypothesisTest
+from eulerjax.core.result import Fit
 from eulerjax.data.columns import is_a
-from eulerjax.estimators.hypothesis import HypothesisTest
-from eulerjax.fitting.result import Fit
 from eulerjax.montecarlo.outcomes import Outcome, numbers
 
 

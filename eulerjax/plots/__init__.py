@@ -3,10 +3,10 @@
 matplotlib is imported when a plot is drawn.
 """
 
-from eulerjax.plots._criteria import profile, region
-from eulerjax.plots._density import density
-from eulerjax.plots._pvalues import pvalue_discrepancy, pvalues, size_power
-from eulerjax.plots._sieves import sieve
-from eulerjax.plots._weights import weights
+from eulerjax.inference.plots import profile, region
+from eulerjax.methods.gel.plots import weights
+from eulerjax.methods.panel.plots import density
+from eulerjax.methods.sieve.plots import sieve
+from eulerjax.montecarlo.plots import pvalue_discrepancy, pvalues, size_power
 
 __all__ = ["density", "profile", "pvalue_discrepancy", "pvalues", "region", "sieve", "size_power", "weights"]

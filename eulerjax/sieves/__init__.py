@@ -1,9 +1,9 @@
 """Unknown functions as parameters, and their estimation from conditional moments."""
 
-from eulerjax.sieves.base import LinearSieve, Sieve
-from eulerjax.sieves.distance import minimum_distance
-from eulerjax.sieves.linear import BSpline, Cardinal, Fourier, Power, Tensor
-from eulerjax.sieves.network import Network
+from eulerjax.methods.sieve.base import LinearSieve, Sieve
+from eulerjax.methods.sieve.distance import minimum_distance
+from eulerjax.methods.sieve.linear import BSpline, Cardinal, Fourier, Power, Tensor
+from eulerjax.methods.sieve.network import Network
 
 __all__ = [
     "BSpline",

@@ -1,0 +1,1 @@
+"""Tracing users' functions, compiling them, and choosing whether to."""

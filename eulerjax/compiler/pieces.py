@@ -1,0 +1,88 @@
+"""Compiling one piece of JAX code, such as the user's moments, for a search that runs on the host."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from eulerjax.compiler.calls import Static, flat_jit, split
+from eulerjax.numerics.arrays import is_tracing, on_host
+from eulerjax.numerics.backend import running_on, xp
+from eulerjax.numerics.dual import Dual, peel
+
+# Levels of LLVM's optimisation: none compiles soonest, and the first runs several times faster.
+ROUGH, TUNED = 0, 1
+
+
+class Piece:
+    """`function(fixed, x)`, compiled as cheaply as XLA can. `x` is an array, and may be a `Dual`."""
+
+    def __init__(self, function: Callable[..., Any], fixed: PyTree, effort: int = ROUGH) -> None:
+        self.compiled = _compiled(function, split(fixed)[0], effort)
+
+    def __call__(self, arrays: Sequence[Any], x: Any) -> Any:
+        """`arrays` are those of `fixed`, or others like them."""
+
+        def run(orders: tuple[Any, ...], parts: list[Any]) -> list[Any]:
+            level, values, slopes = peel(*parts)
+            if not level:
+                return [np.asarray(y) for y in self.compiled(orders, arrays, parts)]
+            moving = tuple(i for i, d in enumerate(slopes) if d is not None)
+            found = run((*orders, moving), values + [slopes[i] for i in moving])
+            half = len(found) // 2
+            return [Dual(y, d, level) for y, d in zip(found[:half], found[half:], strict=True)]
+
+        return run((), [x])[0]
+
+
+@functools.lru_cache(maxsize=256)
+def _compiled(function: Callable[..., Any], static: Static, effort: int) -> Callable[..., list[Any]]:
+    def piece(orders: tuple[tuple[int, ...], ...], arrays: list[Any], parts: list[Any]) -> list[Any]:
+        with running_on(None):
+            return functools.reduce(_with_slopes, orders, lambda x: [function(static.join(arrays), x)])(
+                *parts
+            )
+
+    return jax.jit(piece, static_argnums=0, compiler_options=_options(effort))
+
+
+def _with_slopes(function: Callable[..., list[Any]], moving: tuple[int, ...]) -> Callable[..., list[Any]]:
+    """`function` with the slopes of its `moving` arguments, and of its results, appended to each."""
+
+    def pushed(*parts: Any) -> list[Any]:
+        values, slopes = parts[: -len(moving)], parts[-len(moving) :]
+
+        def of_moving(*moved: Any) -> list[Any]:
+            new = dict(zip(moving, moved, strict=True))
+            return function(*(new.get(i, x) for i, x in enumerate(values)))
+
+        at = tuple(values[i] for i in moving)
+        results, derivatives = jax.vmap(lambda *d: jax.jvp(of_moving, at, d), out_axes=(None, 0))(*slopes)
+        return results + derivatives
+
+    return pushed
+
+
+def run_cheaply(function: Callable[..., PyTree], *args: Any, effort: int = TUNED) -> PyTree:
+    """`function(*args)`, compiled as cheaply as XLA can. It returns only arrays."""
+    static, arrays = split(args)
+    if xp.host:
+        with running_on(None):
+            return on_host(_jitted(function, effort)(static, arrays))
+    return _jitted(function, None if is_tracing(arrays) else effort)(static, arrays)
+
+
+@functools.cache
+def _jitted(function: Callable[..., PyTree], effort: int | None) -> Callable[..., PyTree]:
+    return flat_jit(function, compiler_options=None if effort is None else _options(effort))
+
+
+def _options(effort: int) -> dict[str, Any]:
+    # The older emitters compile in half the time, but only this release of XLA still has them.
+    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    return {"xla_backend_optimization_level": effort, **older}

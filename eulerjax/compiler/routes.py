@@ -1,0 +1,107 @@
+"""The choice between running a solver in NumPy at once, and compiling it.
+
+Compiling takes seconds and then a call takes microseconds. So a small problem runs on the host, until the
+work spent on its shape would have paid for compiling. Work is counted, not timed: a program takes the same
+route on every run.
+"""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from eulerjax.compiler.calls import signature, split
+from eulerjax.compiler.fusion import Fused
+from eulerjax.numerics.arrays import is_tracing
+from eulerjax.numerics.backend import Host, Overspent, running_on, xp
+
+_SETTINGS = ("auto", "host", "compiled")
+# A single call is compiled if on the host it would use over this share of the allowance.
+_LARGE = 0.2
+# A batch stays on the host, unless it overruns the allowance this many times.
+_OVERRUN = 3
+# Seconds to move a call's arguments and results.
+_MOVING = 1e-3
+
+
+class Costs(NamedTuple):
+    """Rough seconds on a slow CPU."""
+
+    call: float  # one call on the host
+    allowance: float  # what may be spent on the host before compiling: about twice its cost
+
+    def times(self, count: float) -> "Costs":
+        return self._replace(call=count * self.call)
+
+
+class Batch:
+    """About `calls` calls that make one answer, so that their route is chosen once, by their total."""
+
+    def __init__(self, calls: float) -> None:
+        self.calls, self.begun = calls, False
+
+
+@functools.lru_cache(maxsize=1024)
+def _account(shape: Hashable) -> list[float]:
+    """The share of its allowance that a shape has used."""
+    return [0.0]
+
+
+class Routed:
+    """A function written with `xp`, which runs by whichever route is quicker.
+
+    Args:
+        function: Returns only arrays.
+        costs: Takes the same arguments, and gives None if they can only be compiled.
+    """
+
+    def __init__(self, function: Callable[..., Any], costs: Callable[..., Costs | None]) -> None:
+        self.function, self.costs, self.compiled = function, costs, Fused(function)
+        functools.update_wrapper(self, function)
+
+    def __call__(self, *args: Any, batch: Batch | None = None, surcharge: float = 0.0) -> Any:
+        """`surcharge` is a further share of the allowance, for a call that is likely to be one of a loop."""
+        if xp.host:
+            return self.function(*args)
+        static, arrays = split(args)
+        if is_tracing(arrays):
+            return self.compiled.plain(static, arrays)
+        used = _account((self, signature(static, arrays)))
+        if (setting := _setting()) == "compiled" or (setting == "auto" and used[0] >= _OVERRUN):
+            return self.compiled.now(static, arrays)
+        if (costs := self.costs(*args)) and (setting == "host" or not _repays(costs, used[0], batch)):
+            host = Host(costs.allowance / 2 if setting == "auto" else np.inf)
+            with contextlib.suppress(Overspent), running_on(host):
+                result = self.function(*static.join([np.asarray(x) if _is_numeric(x) else x for x in arrays]))
+                used[0] += surcharge + (_MOVING + host.seconds) / costs.allowance
+                return jax.device_put(jax.tree.map(np.asarray, result))
+        used[0] = _OVERRUN
+        return self.compiled.now(static, arrays)
+
+
+def _setting() -> str:
+    setting = os.environ.get("EULERJAX_ROUTE") or "auto"
+    if setting not in _SETTINGS:
+        raise ValueError(f"EULERJAX_ROUTE must be one of {', '.join(_SETTINGS)}, not {setting!r}.")
+    return setting
+
+
+def _repays(costs: Costs, used: float, batch: Batch | None) -> bool:
+    """Whether compiling does."""
+    if batch is None:
+        return used >= 1 or costs.call > _LARGE * costs.allowance
+    begun, batch.begun = batch.begun, True
+    return not begun and (used >= 1 or batch.calls * costs.call > costs.allowance)
+
+
+def _is_numeric(x: Any) -> bool:
+    return isinstance(x, jax.Array) and not jax.dtypes.issubdtype(x.dtype, jax.dtypes.extended)
+
+
+def is_portable(*objects: Any) -> bool:
+    """Whether these objects' methods run on the host. A user's subclass is taken to need JAX."""
+    return all(type(x).__module__.startswith("eulerjax.") for x in objects)

@@ -1,0 +1,117 @@
+"""Turning the usual mistakes in a moment function into advice."""
+
+from __future__ import annotations
+
+import contextlib
+import difflib
+import functools
+import re
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jaxtyping import PyTree
+
+from eulerjax.compiler.tracing import Program
+
+ONE_ROW = (
+    "It must take one observation and return a vector of shape (moments,). To compute all rows at once, "
+    "wrap it in eulerjax.whole_sample."
+)
+# Python's own words for a mistake, and what to do about it.
+_TYPE_ERRORS = {
+    r"unhashable type: 'list'": "To take several columns, write jnp.array([row[name] for name in names]).",
+    r"'dict'": (
+        "A frame's row is a dict of numbers. For a vector, stack its entries or pass frame.to_numpy()."
+    ),
+    r"'(list|tuple)'|multiply sequence": (
+        "Make each list an array: np.array in the start, jnp.array in the function."
+    ),
+}
+# How JAX works out a constant index.
+_FOLDS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "lt": np.less,
+    "select_n": lambda which, *cases: np.choose(which, cases),
+    "convert_element_type": np.asarray,
+}
+
+
+@contextlib.contextmanager
+def explained(params: PyTree, row: PyTree, whole: bool) -> Iterator[None]:
+    """Around a call of the user's function."""
+    try:
+        yield
+    except (jax.errors.TracerBoolConversionError, jax.errors.TracerIntegerConversionError) as error:
+        raise TypeError(
+            "The moment function uses a Python `if`, `max`, `min` or loop on a parameter or on data. "
+            "Write jnp.where(condition, a, b), jnp.maximum or jnp.minimum, with jax.numpy as jnp."
+        ) from error
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            "The moment function hands a parameter or data to NumPy, math or float(), which cannot be "
+            "differentiated. Use jax.numpy throughout: jnp.exp for np.exp, jnp.array for np.array."
+        ) from error
+    except TypeError as error:
+        for pattern, advice in _TYPE_ERRORS.items():
+            if re.search(pattern, str(error)):
+                raise TypeError(f"The moment function failed: {str(error).rstrip('.')}. {advice}") from error
+        raise
+    except KeyError as error:
+        raise ValueError(_missing(error.args[0] if error.args else "", params, row)) from error
+    except AttributeError as error:
+        if isinstance(error.obj, dict) and error.name in error.obj:
+            raise TypeError(
+                f"The moment function gets dicts: write [{error.name!r}], not .{error.name}."
+            ) from error
+        if re.search(
+            r"has no attribute '?(shift|diff|values|iloc|loc|rolling|pct_change|to_numpy)\b", str(error)
+        ):
+            raise TypeError(
+                "The moment function gets JAX numbers, not pandas columns. Build lags and differences in the "
+                "data first, with with_lags."
+            ) from error
+        raise
+    except IndexError as error:
+        if whole or "many indices" not in str(error):
+            raise
+        shapes = jax.tree.map(jnp.shape, row)
+        raise ValueError(
+            f"The moment function indexes an axis that a row, of shape {shapes}, lacks. {ONE_ROW}"
+        ) from error
+
+
+def _missing(key: Hashable, params: PyTree, row: PyTree) -> str:
+    trees = (("parameters", params), ("columns", row))
+    known = {what: [str(k) for k in tree] for what, tree in trees if isinstance(tree, Mapping)}
+    close = difflib.get_close_matches(str(key), [k for keys in known.values() for k in keys], n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    if close == [str(key)]:
+        hint = (
+            " The parameters are its first argument and the row its second; fit takes the data "
+            "before the start."
+        )
+    listed = "".join(f" The {what} are: {', '.join(keys[:30])}." for what, keys in known.items())
+    return f"The moment function asks for {key!r}, which is not there.{hint}{listed}"
+
+
+@functools.lru_cache(maxsize=64)
+def check_indices(program: Program) -> None:
+    """Refuse a constant index that is out of range, which JAX would quietly move to the nearest entry."""
+    known: dict[Any, Any] = {}
+    for eqn in program.jaxpr.eqns:
+        values = [np.asarray(v.val) if isinstance(v, core.Literal) else known.get(v) for v in eqn.invars]
+        if eqn.primitive.name in _FOLDS and all(value is not None for value in values):
+            known[eqn.outvars[0]] = _FOLDS[eqn.primitive.name](*values)
+        elif eqn.primitive.name == "dynamic_slice":
+            shape = eqn.invars[0].aval.shape  # type: ignore[attr-defined]
+            for index, size, length in zip(values[1:], eqn.params["slice_sizes"], shape, strict=True):
+                if index is not None and size == 1 and not 0 <= index < length:
+                    raise ValueError(
+                        "The moment function takes entry "
+                        f"{index if index >= 0 else index - length} of an array "
+                        f"of shape {shape}. Indices start at 0, and the start needs every parameter."
+                    )

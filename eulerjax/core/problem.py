@@ -1,0 +1,170 @@
+"""An estimation problem, and the one compiled function that solves it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from eulerjax.compiler.calls import jit
+from eulerjax.compiler.routes import Costs, Routed
+from eulerjax.core.estimator import Code, Estimator, Outcome, Root, Solution, Solver, first_fault
+from eulerjax.core.evaluation import step_seconds
+from eulerjax.core.parameters import place
+from eulerjax.core.sample import Sample
+from eulerjax.core.status import Status
+from eulerjax.numerics.backend import (
+    frozen,
+    xp,
+)
+from eulerjax.numerics.implicit import contained, implicit_root, with_rule
+from eulerjax.numerics.linalg import diagonal
+from eulerjax.numerics.newton import Box
+from eulerjax.numerics.records import Editable, static
+
+# A search has run away if it ends a hundred times further off than the criterion at its start suggested.
+RUNAWAY = 1e4
+
+
+class Problem(Editable):
+    """Everything that determines a fit. The start, and the fixed values, are `sample.base`."""
+
+    sample: Sample
+    estimator: Estimator
+    bounds: Float[Array, "2 all"] | None
+    max_steps: Int[Array, ""]
+    optimizer: Any = static(default=None)
+
+    def starting(self, base: Float[Any, " all"]) -> "Problem":
+        return self.replace(sample=self.sample.replace(base=base))
+
+    def fixing(self, positions: Sequence[int], values: Float[Array, " r"]) -> "Problem":
+        """The same problem with these parameters held as well."""
+        free = tuple(is_free and i not in positions for i, is_free in enumerate(self.sample.free))
+        return self.replace(
+            sample=self.sample.replace(base=place(self.sample.base, positions, values), free=free)
+        )
+
+    @property
+    def costs(self) -> Costs | None:
+        """What a solve costs by each route; None if it can only be compiled."""
+        sample, program = self.sample, self.sample.function.program
+        # A function that prints would print for the padding too.
+        if self.optimizer is not None or not self.estimator.is_portable or program.jaxpr.effects:
+            return None
+        step = step_seconds(sample.function, sample.layout, sample.nobs)
+        return Costs(self.estimator.usual_steps * step, 4 + program.length / 40)
+
+    @property
+    def box(self) -> Box:
+        return None if self.bounds is None else (*self.sample.select(self.bounds),)  # type: ignore[return-value]
+
+
+class Answer(NamedTuple):
+    """A solved problem, over all the parameters. After a failure only the `last` values are numbers."""
+
+    estimate: Float[Array, " all"]
+    outcome: Outcome
+    code: Code
+    solution: Solution
+    last: Float[Array, " all"]
+    last_stat: Float[Array, ""]
+
+
+def routed(function: Callable[..., Any]) -> Routed:
+    """For a function whose first argument is a `Problem`."""
+    return Routed(function, lambda problem, *_: problem.costs)
+
+
+def _solve_jvp(
+    jvp: Callable[..., PyTree], primals: tuple[Problem], tangents: tuple[Problem]
+) -> tuple[Answer, PyTree]:
+    """Differentiate the first-order conditions, not the search."""
+    found = solve(frozen(primals[0]))
+
+    def report(problem: Problem) -> Answer:
+        root = follow(problem, found.solution.root)
+        outcome = problem.estimator.summarise(root, problem.sample)
+        return _answer(problem, found.solution._replace(root=root), outcome, found.code)
+
+    return jvp(lambda problem: contained(report, problem, found.code != 0), primals, tangents)
+
+
+@routed
+@with_rule(_solve_jvp)
+def solve(problem: Problem) -> Answer:
+    sample, box = problem.sample, problem.box
+    start = sample.select(xp.asarray(sample.base))
+    solver = Solver(box, problem.max_steps, problem.optimizer)
+    solution = problem.estimator.search(sample, start if box is None else xp.clip(start, *box), solver)
+    outcome = problem.estimator.summarise(solution.root, sample)
+    return _answer(problem, solution, outcome, _verdict(problem, solution, outcome))
+
+
+def follow(problem: Problem, root: Root) -> Root:
+    """A root that is already known, as a differentiable function of the problem."""
+    root = frozen(root)
+    return implicit_root(root, (problem, root), equations=_conditions if xp.host else _traced_conditions)
+
+
+def _walls(problem: Problem, root: Root) -> tuple[Root, Root]:
+    """The bounds on each entry of the root."""
+    assert problem.box is not None
+    spare = len(root) - problem.estimator.stages * problem.sample.nfree
+    return tuple(  # type: ignore[return-value]
+        xp.concatenate([xp.tile(side, problem.estimator.stages), xp.full(spare, far)])
+        for side, far in zip(problem.box, (-np.inf, np.inf), strict=True)
+    )
+
+
+def _conditions(root: Root, inputs: tuple[Problem, Root]) -> Root:
+    """The estimator's equations, except that a parameter on a bound stays there."""
+    problem, found = inputs
+    equations = problem.estimator.equations(root, problem.sample)
+    if problem.box is None:
+        return equations
+    low, high = _walls(problem, root)
+    return xp.where(found <= low, root - low, xp.where(found >= high, root - high, equations))
+
+
+_traced_conditions = jit(_conditions)
+
+
+def _verdict(problem: Problem, solution: Solution, outcome: Outcome) -> Code:
+    sample, code = problem.sample, solution.code
+    rootless = xp.array(False)
+    if problem.estimator.counts_moments and sample.size == sample.nfree:
+        theta, (means, jacobian, s, _) = solution.root[: sample.nfree], outcome.evidence
+        rounding = (1e-11 * xp.abs(jacobian) @ xp.abs(theta)) ** 2
+        rootless = xp.any(means**2 > 1e-6 * diagonal(s) / sample.nobs + rounding)
+        if problem.box is not None:
+            rootless &= xp.all((problem.box[0] < theta) & (theta < problem.box[1]))
+    stat = next(iter(outcome.tests.values())).stat
+    finite = xp.isfinite(stat + (xp.sum(outcome.cov) if problem.estimator.has_errors else 0))
+    return first_fault(
+        ((code == Status.NOT_FINITE) | (code == Status.OUTSIDE_HULL), code),
+        (
+            (solution.travel > RUNAWAY) & ((code != 0) | (outcome.code != 0)) & (solution.steps > 10),
+            Status.DIVERGED,
+        ),
+        (code > Status.NOT_CONVERGED, code),
+        ((outcome.code != 0) & ((code == 0) | (outcome.code != Status.OUTSIDE_HULL)), outcome.code),
+        ((code != 0) | ~finite, Status.NOT_CONVERGED),
+        (rootless, Status.NO_ROOT),
+    )
+
+
+def _answer(problem: Problem, solution: Solution, outcome: Outcome, code: Code) -> Answer:
+    sample = problem.sample
+    last = sample.complete(solution.root[: sample.nfree])
+    cov = sample.embed(sample.embed(outcome.cov).T).T
+    estimate, cov, tests, details, weights = jax.tree.map(
+        lambda x: xp.where(code == 0, x, xp.nan),
+        (last, cov, outcome.tests, outcome.details, outcome.weights),
+    )
+    stat = next(iter(outcome.tests.values())).stat
+    outcome = outcome._replace(cov=cov, tests=tests, details=details, weights=weights)
+    return Answer(estimate, outcome, code, solution, last, stat)

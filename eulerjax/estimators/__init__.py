@@ -1,1 +1,0 @@
-"""The estimators: each finds its estimate, states the equations that define it, and summarises it."""

@@ -1,1 +1,0 @@
-"""From a user's function, data and start to a `Fit`."""

@@ -1,0 +1,114 @@
+"""Criterion profiles and joint confidence regions."""
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from eulerjax.core.result import Fit
+from eulerjax.inference.profiles import Profile
+from eulerjax.inference.restrictions import checked_method, judge, one_parameter, require_converged
+from eulerjax.numerics.arrays import on_host, probability, whole_number
+from eulerjax.report import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def profile(curve: Profile, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+    """A statistic along one parameter, drawn thick where the test accepts, with its local minima marked.
+
+    Args:
+        curve: The result of `eulerjax.profile`. Very wide ranges are drawn on an asinh scale.
+        level: That of the confidence set.
+        ax: Where to draw; call again with it to add another method.
+    """
+    if not isinstance(curve, Profile):
+        raise TypeError('plots.profile takes a profile, as in plots.profile(ej.profile(fit, "gamma")).')
+    size, ax = 1 - probability(level, "level"), style.axes(ax)
+    stat = np.where(np.isfinite(curve.stat), curve.stat, np.nan)
+    look, label = style.next_line(ax), f"{curve.method} (thick: in the {100 * level:g}% set)"
+    (line,) = ax.plot(curve.values, stat, label=label, **look)
+    ax.plot(curve.values, np.where(curve.pvalue >= size, stat, np.nan), color=look["color"], lw=5, alpha=0.4)
+    if curve.minima:
+        ax.plot(*zip(*curve.minima, strict=True), "o", color=look["color"], markersize=4)
+    known = curve.values[~np.isnan(stat)]
+    if known.size > 2:
+        near = max(float(np.quantile(np.abs(known), 0.1)), 1e-300)
+        if np.ptp(known) > 200 * near:
+            ax.set_xscale("asinh", linear_width=near)
+        if np.nanmax(stat) > 200:
+            ax.set_yscale("asinh", linear_width=5)
+            ax.set_ylim(bottom=min(0, np.nanmin(stat)))
+    style.label(ax, curve.parameter, "statistic")
+    style.legend(ax, [line])
+    return ax
+
+
+def region(
+    fit: Fit,
+    x: Hashable,
+    y: Hashable,
+    method: str = "S",
+    level: float = 0.95,
+    *,
+    within: Sequence[tuple[float, float]] | None = None,
+    points: int = 61,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The joint confidence region of two parameters, the others being concentrated out.
+
+    Args:
+        fit: One fit.
+        x: The name of the parameter on the horizontal axis.
+        y: That on the vertical axis.
+        method: As for `restriction_test`.
+        level: The confidence level.
+        within: `((x_low, x_high), (y_low, y_high))`. By default six standard errors each way, within the
+            fit's bounds. Nothing is said of values outside.
+        points: The grid has this many values on each axis.
+        ax: Where to draw; call again with it to add another method.
+    """
+    method, size = checked_method(fit, method, "plots.region"), 1 - probability(level, "level")
+    at = [one_parameter(fit, x), one_parameter(fit, y)]
+    if at[0] == at[1]:
+        raise ValueError("x and y must be different parameters.")
+    xs, ys = (
+        np.linspace(low, high, whole_number(points, "points", 3)) for low, high in _window(fit, at, within)
+    )
+    tests = [[on_host(judge(fit, at, np.array([a, b]), method).test) for a in xs] for b in ys]
+    pvalues = np.array(
+        [[0.0 if test.stat == np.inf else float(test.pvalue) for test in row] for row in tests]
+    )
+    margin, inside = np.log(np.maximum(pvalues, 1e-300) / size), pvalues >= size
+
+    ax = style.axes(ax)
+    look, label = style.next_line(ax), f"{method}, {100 * level:g}%"
+    if inside.any():
+        ax.contourf(xs, ys, margin, [0, np.inf], colors=look["color"], alpha=0.12)
+    if inside.any() and not inside.all():
+        ax.contour(xs, ys, margin, [0], colors=look["color"], linestyles=[look["linestyle"]], linewidths=1.5)
+    label += " (no point of the grid)" * (not inside.any())
+    label += " (goes beyond the frame)" * bool(inside[[0, -1]].any() or inside[:, [0, -1]].any())
+    if np.isnan(pvalues).any():
+        rows, columns = np.nonzero(np.isnan(pvalues))
+        ax.plot(xs[columns], ys[rows], ".", color=style.GREY, markersize=1)
+        label += "; dots: not computable"
+    (line,) = ax.plot([], [], label=label, **look)
+    ax.plot(*np.asarray(fit.estimate)[at], "+", color=style.INK, markersize=9)
+    ax.set(xlim=xs[[0, -1]], ylim=ys[[0, -1]])
+    style.label(ax, fit.names[at[0]], fit.names[at[1]])
+    style.legend(ax, [line])
+    return ax
+
+
+def _window(fit: Fit, at: list[int], within: Any) -> np.ndarray:
+    if within is not None:
+        window = np.asarray(within, float)
+        if window.shape != (2, 2) or not (np.isfinite(window).all() and (window[:, 0] < window[:, 1]).all()):
+            raise ValueError(f"within must be ((x_low, x_high), (y_low, y_high)), not {within!r}.")
+        return window
+    require_converged(fit)
+    window = np.asarray(fit.estimate)[at, None] + 6 * np.asarray(fit._errors)[at, None] * [-1, 1]
+    bounds = None if fit._workings is None else fit._workings.problem.bounds
+    return window if bounds is None else np.clip(window, *np.asarray(bounds)[:, at, None])

@@ -1,0 +1,1 @@
+"""KLIC and its relatives (Gregory, Lamarche and Smith 2001)."""

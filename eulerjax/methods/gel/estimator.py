@@ -1,0 +1,293 @@
+"""Generalised empirical likelihood, of which KLIC is the exponential member."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections import OrderedDict
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from eulerjax.core.estimator import (
+    Estimator,
+    Evidence,
+    Outcome,
+    Root,
+    Solution,
+    Solver,
+    efficient_cov,
+    enough_units,
+    first_fault,
+)
+from eulerjax.core.hypothesis import HypothesisTest
+from eulerjax.core.sample import Sample, Theta
+from eulerjax.core.status import Status
+from eulerjax.covariance.hac import HAC
+from eulerjax.covariance.robust import Robust
+from eulerjax.methods.gel.tilting import Multipliers, Series, Tilting, evaluate, solve_tilting, tilt, untilted
+from eulerjax.methods.gmm.cue import CUE
+from eulerjax.numerics.arrays import whole_number
+from eulerjax.numerics.backend import (
+    frozen,
+    select,
+    xp,
+)
+from eulerjax.numerics.derivatives import (
+    gradient,
+    hessian,
+    reverse_gradient,
+)
+from eulerjax.numerics.filters import moving_average, moving_average_transpose
+from eulerjax.numerics.implicit import implicit_root
+from eulerjax.numerics.linalg import dot, is_regular, whitener
+from eulerjax.numerics.newton import Local
+from eulerjax.numerics.records import static
+from eulerjax.numerics.sums import combine, cross, mean, total
+
+_KINDS = {
+    "et": (0.0, "KLIC (exponential tilting)"),
+    "el": (-1.0, "Empirical likelihood"),
+    "etel": (0.0, "Exponentially tilted empirical likelihood"),
+    "hellinger": (-0.5, "Minimum Hellinger distance"),
+}
+# The outer step corrects for an inner solution this rough.
+_LOOSE, _TIGHT = 0.1, 1e-12
+Moments = Float[Array, "m n"]
+
+
+class _Path(NamedTuple):
+    """The multipliers near the last accepted point, to first order."""
+
+    theta: Theta
+    multipliers: Multipliers
+    slope: Float[Array, "k m"]
+    feasible: Bool[Array, ""]
+    root: Float[Array, "m m"]
+
+    def at(self, theta: Theta) -> Multipliers:
+        return xp.where(self.feasible, self.multipliers + dot(theta - self.theta, self.slope), 0.0)
+
+
+class AbstractGEL(Estimator):
+    """min_θ max_λ of the mean of -h(λ'f_t(θ)), for moments averaged over 2·smooth + 1 periods."""
+
+    kind: str | float = static()
+    smooth: int = static()
+
+    @property
+    def index(self) -> float:
+        return _KINDS[self.kind][0] if isinstance(self.kind, str) else self.kind
+
+    @property
+    def needs_order(self) -> bool:
+        return self.smooth > 0
+
+    def describe(self) -> tuple[str, str]:
+        name = (
+            _KINDS[self.kind][1] if isinstance(self.kind, str) else f"Cressie-Read GEL, index {self.kind:g}"
+        )
+        half = self.smooth
+        window = f"flat window of {2 * half + 1} terms, {half} row{'s' * (half > 1)} dropped at each end"
+        return name, f"weighted by the implied probabilities; {window if half else 'no smoothing'}"
+
+    def check(self, sample: Sample) -> tuple[str, ...]:
+        rows = sample.nobs - 2 * self.smooth
+        if self.smooth and rows <= sample.size:
+            raise ValueError(
+                f"smooth={self.smooth} leaves {max(rows, 0)} of the {sample.nobs} observations, too few for "
+                f"{sample.size} moments. Smooth less."
+            )
+        return enough_units(sample.size, rows, "observations", lost=1)
+
+    def concentrator(self, method: str, weight: Float[Array, "m m"]) -> Estimator:
+        # A flat window of 2K + 1 terms implies the Bartlett kernel with 2K lags.
+        return self if method == "distance" else CUE(HAC(lags=2 * self.smooth) if self.smooth else Robust())
+
+    def long_run(self, influence: Float[Array, "k n"], sample: Sample) -> Float[Array, "k k"]:
+        return cross(influence, influence) * (sample.nobs - 2 * self.smooth) / self._count(sample)
+
+    def _count(self, sample: Sample) -> float:
+        """The number of independent observations that the smoothed moments are worth."""
+        return sample.nobs / (2 * self.smooth + 1)
+
+    def _values(self, sample: Sample, theta: Theta) -> Moments:
+        return moving_average(sample.values(theta), self.smooth)
+
+    def _mean(self, sample: Sample, x: Float[Array, "... n"]) -> Float[Array, "..."]:
+        if sample.mass is None:
+            return mean(x)
+        mass = sample.mass[self.smooth : sample.nobs - self.smooth]
+        return total(x, mass / xp.sum(mass))
+
+    def _objective(self, sample: Sample, f: Moments, multipliers: Multipliers) -> Float[Array, ""]:
+        v = combine(multipliers, f)
+        level = self._mean(sample, tilt(self.index, v)[0])
+        if self.kind == "etel":  # Schennach (2007): minus the mean log of n times the tilted probabilities
+            return xp.log(level) - self._mean(sample, v)
+        return -xp.log(level) if self.kind == "et" else untilted(self.index) - level
+
+    def _balance(self, sample: Sample, f: Moments, multipliers: Multipliers) -> Multipliers:
+        """The reweighted mean of the moments, which the multipliers set to zero."""
+        return self._mean(sample, f * tilt(self.index, combine(multipliers, f))[1])
+
+    def _profile(self, sample: Sample, theta: Theta, multipliers: Multipliers) -> Float[Array, ""]:
+        """The objective, with the multipliers following θ and the data."""
+        f = self._values(sample, theta)
+        multipliers = implicit_root(
+            multipliers, (sample, f), equations=lambda root, given: self._balance(given[0], given[1], root)
+        )
+        return self._objective(sample, f, multipliers)
+
+    def criterion(self, sample: Sample, theta: Theta) -> Float[Array, ""]:
+        f = frozen(self._values(sample, theta))
+        inner = solve_tilting(self.index, f, xp.zeros(sample.size), _TIGHT)
+        inside = inner.feasible & _interior(inner, f)
+        value = self._profile(sample, theta, xp.where(inside, inner.multipliers + inner.step, xp.nan))
+        return xp.where(inside | ~inner.regular, 2 * self._count(sample) * value, xp.inf)
+
+    def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
+        m = sample.size
+        path = _Path(start, xp.zeros(m), xp.zeros((len(start), m)), xp.array(False), xp.zeros((m, m)))
+        expand, objective = functools.partial(self._expand, sample), functools.partial(self.criterion, sample)
+        found = solver.minimise(expand, start, path, objective)
+        solution = Solution.of(found, found.memory.at(found.x))
+        outside = found.finite & ~found.memory.feasible
+        return solution._replace(code=first_fault((outside, Status.OUTSIDE_HULL), (True, solution.code)))
+
+    def _expand(self, sample: Sample, theta: Theta, past: _Path) -> Local:
+        """The profile's expansion, corrected to first order for the unfinished inner problem.
+
+        Until a feasible point is found λ is zero, and the same formulas give a GMM step towards one.
+        """
+        f = self._values(sample, theta)
+        n, count = f.shape[1], self._count(sample)
+        inner = solve_tilting(self.index, f, past.at(theta), _TIGHT if self.kind == "etel" else _LOOSE)
+        lam, feasible = inner.multipliers, inner.feasible
+
+        weights = moving_average_transpose(inner.weights / n, self.smooth)
+        jacobian = sample.jacobian(theta, weights)
+        slopes = moving_average(sample.slopes(theta, lam), self.smooth)
+        bent = slopes * inner.bends / n
+        mixed, white = dot(jacobian + cross(bent, f), inner.root.T), dot(jacobian, inner.root.T)
+        path = _Path(theta, lam + inner.step, -dot(mixed, inner.root), feasible, inner.root)
+
+        unfinished = dot(inner.residual, inner.residual)
+        level = inner.level - unfinished / 2
+        value = untilted(self.index) - level
+        slope = dot(mixed, inner.residual) - dot(jacobian, lam)
+        bend = dot(mixed, mixed.T) - cross(bent, slopes) - sample.curvature(theta, lam, weights)
+        metric = dot(white, white.T)
+        if self.index == 0:
+            # The logarithm keeps a poor start from looking flat.
+            level = xp.where(feasible, level, 1.0)
+            slope, metric, unfinished = slope / level, metric / level, unfinished / level
+            value = xp.where(feasible, -xp.log(level), value)
+            bend = bend / level + feasible * slope * slope[:, None]
+        if self.kind == "etel":
+            exact = self._etel_expansion(sample, f, inner, path)
+            value, slope, bend = select(feasible, exact, (value, slope, bend))
+
+        residual = dot(past.root, mean(f))
+        searching = xp.where(feasible, -xp.inf, dot(residual, residual) / 2)
+        return Local(
+            count * value,
+            count * slope,
+            count * bend,
+            count * metric,
+            path,
+            fault=first_fault(
+                (~xp.isfinite(xp.sum(residual)), Status.NOT_FINITE),
+                (~inner.regular, Status.SINGULAR_COVARIANCE),
+                (past.feasible & ~feasible, Status.OUTSIDE_HULL),
+            ),
+            arrival=count * xp.where(past.feasible, value, searching),
+            residual=feasible * count * unfinished,
+            slack=feasible * count * (unfinished + 1e-15),
+        )
+
+    def _etel_expansion(
+        self, sample: Sample, f: Moments, inner: Tilting, path: _Path
+    ) -> tuple[Float[Array, ""], Theta, Float[Array, "k k"]]:
+        """ETEL is not stationary in λ, so its derivatives come from a Lagrangian along the path of λ."""
+        pull = reverse_gradient(lambda lam: self._objective(sample, f, lam), path.multipliers)
+        price = dot(inner.root.T, dot(inner.root, pull))
+
+        def lagrangian(t: Theta) -> Float[Array, ""]:
+            g, lam = self._values(sample, t), path.at(t)
+            return self._objective(sample, g, lam) - dot(price, self._balance(sample, g, lam))
+
+        return (
+            lagrangian(path.theta),
+            gradient(lagrangian, path.theta),
+            hessian(lagrangian, path.theta, sample.work),
+        )
+
+    def equations(self, root: Root, sample: Sample) -> Root:
+        theta, lam = root[: sample.nfree], root[sample.nfree :]
+        if self.kind == "etel":
+            score = reverse_gradient(lambda t: self._profile(sample, t, lam), theta)
+        else:
+            score = reverse_gradient(lambda t: self._objective(sample, self._values(sample, t), lam), theta)
+        return xp.concatenate([score, self._balance(sample, self._values(sample, theta), lam)])
+
+    def summarise(self, root: Root, sample: Sample) -> Outcome:
+        theta, lam = root[: sample.nfree], root[sample.nfree :]
+        f, count = self._values(sample, theta), self._count(sample)
+        inner = evaluate(self.index, f, lam)
+        p: Series = inner.weights / total(inner.weights)
+        omega = cross(f * p, f)
+        jacobian = sample.jacobian(theta, moving_average_transpose(p, self.smooth))
+        white = whitener(omega)
+        cov, code = efficient_cov(jacobian, white, is_regular(omega, white), count)
+        code = first_fault((inner.regular & ~_interior(inner, f), Status.OUTSIDE_HULL), (True, code))
+
+        # Imbens, Spady and Johnson (1998): λ' A B⁻¹ A λ, with A = Σ p f f' and B = Σ p² f f'.
+        lm = xp.sum(dot(whitener(cross(f * p, f * p)), dot(omega, lam)) ** 2) * count / len(p)
+        df = sample.size - len(theta)
+        ratio = HypothesisTest(2 * count * self._objective(sample, f, lam), df)
+        tests = OrderedDict([("JK" if self.kind == "et" else "LR", ratio), ("LM", HypothesisTest(lm, df))])
+        width = 2 * self.smooth + 1
+        evidence = Evidence(mean(f), jacobian.T, width * omega, dot(white.T, white) / width)
+        return Outcome(cov, tests, code, evidence, {"multipliers": lam}, p)
+
+
+def _interior(inner: Tilting, f: Moments) -> Bool[Array, ""]:
+    """With zero on the edge of the hull the gradient vanishes, yet each step still slashes some weights."""
+    return total(1.0 * (xp.abs(combine(inner.step, f) * inner.bends) > xp.abs(inner.weights) / 2)) == 0
+
+
+class KLIC(AbstractGEL):
+    """The estimator of Kitamura and Stutzer (1997): maximise over θ the minimum M of the mean of exp(λ'f).
+
+    `overid` is JK = -2T ln M / (2K + 1) (Gregory, Lamarche and Smith 2001).
+
+    Args:
+        smooth: K. The moments are averaged over 2K + 1 periods, and K rows are dropped at each end.
+    """
+
+    def __init__(self, smooth: int = 0) -> None:
+        self.kind, self.smooth = "et", whole_number(smooth, "smooth")
+
+
+class GEL(AbstractGEL):
+    """Generalised empirical likelihood (Newey and Smith 2004).
+
+    Args:
+        kind: "et" (the same as `KLIC`), "el", "etel", "hellinger", or a Cressie-Read index c, for
+            probabilities proportional to (1 + cλ'f)^(1/c): -1 is "el", -0.5 "hellinger", 0 "et" and 1 the
+            continuously updated estimator. With c > 0 probabilities may be negative.
+        smooth: As for `KLIC`.
+    """
+
+    def __init__(self, kind: str | float, smooth: int = 0) -> None:
+        if isinstance(kind, str) and kind.lower() in _KINDS:
+            self.kind = kind.lower()
+        elif isinstance(kind, int | float | np.number) and not isinstance(kind, bool) and math.isfinite(kind):
+            self.kind = next((name for name, (index, _) in _KINDS.items() if index == kind), float(kind))
+        else:
+            raise ValueError(
+                f"kind must be one of {', '.join(map(repr, _KINDS))} or a Cressie-Read index, not {kind!r}."
+            )
+        self.smooth = whole_number(smooth, "smooth")

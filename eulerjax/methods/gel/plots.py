@@ -1,0 +1,79 @@
+"""Implied probabilities as a diagnostic, after Gregory, Lamarche and Smith (2001), Figure 4."""
+
+import operator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from eulerjax.core.result import Fit
+from eulerjax.report import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def weights(fit: Fit, residuals: Any = 0, *, ax: "Axes | None" = None) -> tuple["Axes", "Axes"]:
+    """Plot a KLIC or GEL fit's implied probabilities above its residuals, and return both panels.
+
+    The weights are scaled so that equal weights are 1. With smoothing, each stands at the middle of
+    its window.
+
+    Args:
+        fit: One converged fit.
+        residuals: The number of the moment to show, or one value for each row that the fit used. With
+            a constant as the first instrument, moment 0 is the residual.
+        ax: The axes to split into the two panels.
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(f"weights takes the result of ej.fit, not {type(fit).__name__}.")
+    if np.ndim(fit.status):
+        raise ValueError("This holds many fits. Fit one sample, and plot that.")
+    if not fit.converged:
+        raise ValueError(f"The fit failed ({fit.status}), so it has no weights.")
+    series, name = _residuals(fit, residuals)
+    if fit.weights is None:
+        raise ValueError("This fit has no implied probabilities. Use ej.KLIC() or ej.GEL().")
+    w = np.asarray(fit.weights)
+    lost = (len(series) - len(w)) // 2
+    x, unit = _positions(fit.labels, len(series))
+
+    top, bottom = style.stacked(ax)
+    top.plot(x[lost : lost + len(w)], len(w) * w, color=style.INK, linewidth=1)
+    top.axhline(1, **style.guide())
+    top.set_ylim(bottom=min(0.0, 1.05 * len(w) * w.min()))
+    bottom.plot(x, series, color=style.INK, linewidth=0.7)
+    bottom.axhline(0, **style.guide())
+    bottom.margins(x=0.01)
+    style.label(top, "", "Weight (equal = 1)")
+    style.label(bottom, unit, name)
+    return top, bottom
+
+
+def _residuals(fit: Fit, residuals: Any) -> tuple[np.ndarray, str]:
+    moments = np.asarray(fit.moments())
+    nobs, m = moments.shape
+    if isinstance(residuals, int | np.integer):
+        if not 0 <= operator.index(residuals) < m:
+            raise ValueError(f"There is no moment {residuals}; the model's run from 0 to {m - 1}.")
+        return moments[:, residuals], f"Moment {residuals}"
+    series = np.asarray(residuals)
+    if series.shape != (nobs,) or series.dtype.kind not in "iuf":
+        raise ValueError(
+            f"residuals must be the number of a moment, or {nobs} numbers, one for each row that the fit "
+            f"used; got {series.dtype.name} of shape {series.shape}."
+        )
+    return series, "Residual"
+
+
+def _positions(labels: Any, nobs: int) -> tuple[np.ndarray, str]:
+    """The rows' dates, or their evenly spaced numbers such as years; otherwise, as in a panel, a count."""
+    import pandas as pd
+
+    index = labels if isinstance(labels, pd.Index) else pd.Index([] if labels is None else labels)
+    if len(index) == nobs and index.is_unique and index.is_monotonic_increasing:
+        dates = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+        if isinstance(dates, pd.DatetimeIndex):
+            return dates.tz_localize(None).to_numpy(), "Date"
+        if index.dtype.kind in "iuf" and np.allclose(np.diff(index.to_numpy(float), 2), 0):
+            return index.to_numpy(float), str(index.name or "Observation")
+    return np.arange(nobs), "Observation"

@@ -1,0 +1,108 @@
+"""The continuously updated estimator."""
+
+from __future__ import annotations
+
+import functools
+
+from jaxtyping import Array, Float
+
+from eulerjax.core.estimator import Outcome, Root, Solution, Solver, first_fault, whiten
+from eulerjax.core.sample import Sample, Theta
+from eulerjax.core.status import Status
+from eulerjax.covariance.base import Covariance
+from eulerjax.covariance.robust import Robust
+from eulerjax.methods.gmm.steps import AbstractGMM, gauss_newton
+from eulerjax.numerics import sums
+from eulerjax.numerics.backend import (
+    xp,
+)
+from eulerjax.numerics.derivatives import (
+    directional,
+    hessian,
+    reverse_gradient,
+)
+from eulerjax.numerics.linalg import dot
+from eulerjax.numerics.newton import Local
+from eulerjax.numerics.sums import combine, mean
+
+
+class CUE(AbstractGMM):
+    """Minimise T ḡ(θ)'S(θ)⁻¹ḡ(θ) (Hansen, Heaton and Yaron 1996).
+
+    The search is local. This criterion is often lower still at absurd values far from the start.
+
+    Args:
+        covariance: The estimator of S.
+    """
+
+    covariance: Covariance
+
+    def __init__(self, covariance: Covariance = Robust()) -> None:
+        self.covariance = covariance
+
+    def describe(self) -> tuple[str, str]:
+        return "Continuously updated GMM", self.covariance.describe()
+
+    def criterion(self, sample: Sample, theta: Theta) -> Float[Array, ""]:
+        f = sample.values(theta)
+        means = sample.mean(f)
+        root, regular = whiten(sample.covariance(self.covariance, f), means)
+        return sample.nobs * xp.sum(dot(root, means) ** 2) * xp.where(regular, 1.0, xp.nan)
+
+    def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
+        objective = functools.partial(self.criterion, sample)
+        return Solution.of(solver.minimise(lambda t, _: self.expand(sample, t), start, None, objective))
+
+    def expand(self, sample: Sample, theta: Theta) -> Local:
+        """Half the criterion is T max_a (a'ḡ - a'Sa/2), so its derivatives need S only along a = S⁻¹ḡ."""
+        n, groups, covariance = sample.nobs, sample.groups, self.covariance
+        f, jacobian = sample.values(theta), sample.jacobian(theta)
+        means, s = mean(f), covariance.matrix(f, groups)
+        root, regular = whiten(s, means)
+        value, _, metric = gauss_newton(means, jacobian, root, n)
+        a = dot(root.T, dot(root, means))
+
+        cross, bend = (self._through_kernel if covariance.is_quadratic else self._through_rule)(
+            sample, theta, f, a
+        )
+        white = dot(cross, root.T)
+        return Local(
+            value,
+            n / 2 * dot(jacobian + cross, a),
+            n * (bend + dot(white, white.T)),
+            metric,
+            fault=first_fault((~regular & xp.isfinite(means.sum()), Status.SINGULAR_COVARIANCE)),
+        )
+
+    def _through_kernel(self, sample: Sample, theta: Theta, f: Array, a: Array) -> tuple[Array, Array]:
+        """∂(ḡ - Sa)/∂θ and the Hessian of a'ḡ - a'Sa/2, when a'Sa is a fixed quadratic form in a'f."""
+        covariance, n = self.covariance, sample.nobs
+
+        def paired(x: Float[Array, "... n"]) -> Float[Array, "... n"]:
+            return covariance.deviations(covariance.spread(covariance.deviations(x), sample.groups)) / n
+
+        weights, slopes = 1 / n - paired(combine(a, f)), sample.slopes(theta, a)
+        pulls = paired(slopes)
+        return (
+            sample.jacobian(theta, weights) - sums.cross(pulls, f),
+            sample.curvature(theta, a, weights) - sums.cross(pulls, slopes),
+        )
+
+    def _through_rule(self, sample: Sample, theta: Theta, f: Array, a: Array) -> tuple[Array, Array]:
+        """The same when S also depends on the moments through a bandwidth or a filter."""
+
+        def score(t: Theta) -> Float[Array, " m"]:
+            g = sample.values(t)
+            return mean(g) - self.covariance.apply(g, sample.groups, a)
+
+        def dual(t: Theta) -> Float[Array, ""]:
+            g = sample.values(t)
+            return mean(combine(a, g)) - self.covariance.form(g, sample.groups, a) / 2
+
+        return directional(score, theta, sample.work), hessian(dual, theta, sample.work)
+
+    def equations(self, root: Root, sample: Sample) -> Root:
+        return reverse_gradient(lambda theta: self.criterion(sample, theta), root)
+
+    def summarise(self, root: Root, sample: Sample) -> Outcome:
+        return self.efficient_outcome(sample, root)

@@ -1,0 +1,149 @@
+"""GMM iterated to a fixed point of the weight matrix."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+from jaxtyping import Array, Bool, Float, Int
+
+from eulerjax.core.estimator import Outcome, Root, Solution, Solver, first_fault, whiten
+from eulerjax.core.sample import Sample, Theta
+from eulerjax.core.status import Status
+from eulerjax.covariance.base import Covariance
+from eulerjax.covariance.robust import Robust
+from eulerjax.methods.gmm.steps import (
+    AbstractGMM,
+    Square,
+    as_weight,
+    gauss_newton,
+    quadratic,
+    require_size,
+    score,
+    weight_root,
+)
+from eulerjax.numerics.backend import (
+    xp,
+)
+from eulerjax.numerics.derivatives import directional
+from eulerjax.numerics.linalg import dot, inverse, solve
+from eulerjax.numerics.newton import Box, Local, remaining
+from eulerjax.numerics.sums import mean
+
+# Jumps allowed far from a fixed point; after that only plain rounds, whose cycles can be recognised.
+_JUMPS = 8
+# Rounds given to an optax optimiser, before Newton's steps take it to the fixed point.
+_ROUNDS = 6
+
+
+class _Round(NamedTuple):
+    root: Square  # of the weight in force
+    target: Float[Array, ""]  # reweight once the squared distance to this weight's minimum is below it
+    rounds: Int[Array, ""]
+    anchor: Theta  # an earlier round's estimate, to recognise a cycle by (Brent 1980)
+    swung: Bool[Array, ""]  # whether the last round reversed the one before
+    gradient: Theta
+
+
+class Iterated(AbstractGMM):
+    """Repeat W = S⁻¹ at the latest estimate until nothing changes (Hansen, Heaton and Yaron 1996).
+
+    Only a fixed point that attracts the iteration counts as converged; otherwise the weights cycle.
+
+    Args:
+        covariance: The estimator of S.
+        first_weight: Where the iteration begins, which matters only if there are several fixed points. By
+            default the identity for moments scaled to unit size at the start, whatever their units.
+    """
+
+    covariance: Covariance
+    first_weight: Square | None
+
+    def __init__(self, covariance: Covariance = Robust(), first_weight: Any = None) -> None:
+        self.covariance = covariance
+        self.first_weight = as_weight(first_weight, "first_weight")
+
+    def describe(self) -> tuple[str, str]:
+        return "Iterated GMM", self.covariance.describe()
+
+    def check(self, sample: Sample) -> tuple[str, ...]:
+        require_size(self.first_weight, sample, "first_weight")
+        return super().check(sample)
+
+    def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
+        size = mean(sample.values(start) ** 2)
+        size = xp.where(size > 0, size, 1.0)
+        if self.first_weight is None:
+            root = xp.diag(size**-0.5)
+        else:
+            root = weight_root(self.first_weight, sample)
+            root /= xp.sqrt(xp.mean(dot(root**2, size)))
+        if solver.optimizer is not None:
+
+            def one_round(_: int, state: tuple[Theta, Square]) -> tuple[Theta, Square]:
+                theta = solver.descend(quadratic(sample, state[1]), state[0])[0]
+                f = sample.values(theta)
+                fresh, regular = whiten(self.covariance.matrix(f, sample.groups), mean(f))
+                return theta, xp.where(regular, fresh, state[1])
+
+            start, root = jax.lax.fori_loop(0, _ROUNDS, one_round, (start, root))
+        first = _Round(root, xp.array(1e-2), xp.zeros((), int), start, xp.array(False), 0 * start)
+        found = solver.minimise(lambda t, past: self._expand(sample, solver.box, t, past), start, first, None)
+        solution = Solution.of(found)
+        wandering = (solution.code == Status.NOT_CONVERGED) & (found.memory.rounds > 30) & found.memory.swung
+        return solution._replace(code=first_fault((wandering, Status.WEIGHTS_CYCLE), (True, solution.code)))
+
+    def _expand(self, sample: Sample, box: Box, theta: Theta, past: _Round) -> Local:
+        """One solver step, which first reweights if the last weight's minimum has been reached."""
+        n, k = sample.nobs, len(theta)
+        f, jacobian = sample.values(theta), sample.jacobian(theta)
+        means = mean(f)
+        arrival, gradient, metric = gauss_newton(means, jacobian, past.root, n)
+        due = remaining(theta, gradient, metric, box) <= past.target
+        fresh, regular = whiten(self.covariance.matrix(f, sample.groups), means)
+        root = xp.where(due & regular, fresh, past.root)
+        value, gradient, metric = gauss_newton(means, jacobian, root, n)
+        distance = remaining(theta, gradient, metric, box)
+        a = dot(root.T, dot(root, means))
+        hessian = metric + sample.curvature(theta, a)
+
+        # The score also moves with the weight, by B. One round shrinks the error by the factor H⁻¹B,
+        # and where that is a contraction Newton's step on H + B jumps to the limit of all the rounds.
+        moved = directional(
+            lambda t: self.covariance.apply(sample.values(t), sample.groups, a), theta, sample.work
+        )
+        feedback = -n * dot(dot(dot(jacobian, root.T), root), moved.T)
+        ratios, positive = solve(hessian, xp.concatenate([feedback, feedback.T], axis=1))
+        contracts = positive & (xp.sum(ratios[:, :k] * ratios[:, k:].T) < 1)
+        jump = due & contracts & (distance < xp.where(past.rounds < _JUMPS, 1.0, 1e-4))
+
+        gap = theta - past.anchor
+        cycle = due & ~jump & (past.rounds > _JUMPS) & (dot(gap, dot(metric, gap)) < 1e-6 * distance)
+        count = past.rounds + due
+        target = xp.where(jump, xp.inf, xp.clip(1e-2 * distance, 1e-12, 1e-2))
+        memory = _Round(
+            root,
+            xp.where(due, target, past.target),
+            count,
+            xp.where(due & (count & (count - 1) == 0), theta, past.anchor),
+            xp.where(due, dot(gradient, past.gradient) < 0, past.swung),
+            xp.where(due, gradient, past.gradient),
+        )
+        return Local(
+            value,
+            gradient,
+            xp.where(jump, hessian + feedback, hessian),
+            metric,
+            memory,
+            halt=first_fault((due & ~regular, Status.SINGULAR_COVARIANCE), (cycle, Status.WEIGHTS_CYCLE)),
+            arrival=arrival,
+            # Plain rounds converge only linearly, so they must come closer.
+            residual=xp.where(due & regular, xp.where(jump, 0.0, 1e4 * distance), 1.0),
+            slack=xp.where(jump, xp.inf, 0.0),
+        )
+
+    def equations(self, root: Root, sample: Sample) -> Root:
+        return score(sample, root, inverse(sample.covariance(self.covariance, sample.values(root)))[0])
+
+    def summarise(self, root: Root, sample: Sample) -> Outcome:
+        return self.efficient_outcome(sample, root)

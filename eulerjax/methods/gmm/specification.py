@@ -1,0 +1,124 @@
+"""Tests and measures of misspecification."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from eulerjax.core.diagnosis import EstimationError, spectrum
+from eulerjax.core.estimator import Code, Evidence, first_fault
+from eulerjax.core.hypothesis import HypothesisTest
+from eulerjax.core.posing import finish
+from eulerjax.core.problem import Problem, routed, solve
+from eulerjax.core.result import Fit, assemble, workings
+from eulerjax.core.status import Status
+from eulerjax.data.columns import is_a
+from eulerjax.inference.restrictions import require_converged
+from eulerjax.methods.gmm.cue import CUE
+from eulerjax.methods.gmm.steps import OneStep
+from eulerjax.numerics.arrays import floats, is_traced, namespace
+from eulerjax.numerics.backend import (
+    xp,
+)
+from eulerjax.numerics.linalg import inverse
+
+
+def difference_in_j(fit: Fit, suspect: int | str | Sequence[int | str]) -> HypothesisTest:
+    """Test some of the moments, given that the others hold (Eichenbaum, Hansen and Singleton 1988).
+
+    Both criteria are minimised with weights from one covariance, the fit's, so the statistic is not negative.
+
+    Args:
+        fit: The fit to all the moments.
+        suspect: The moments in doubt, by position or by their `moment_names`.
+    """
+    inner, names = workings(fit, "difference_in_j"), fit.moment_names
+    require_converged(fit)
+    doubted = set()
+    for moment in [suspect] if isinstance(suspect, int | str | np.integer) else suspect:
+        counted = isinstance(moment, int | np.integer) and not isinstance(moment, bool)
+        if not (-len(names) <= moment < len(names) if counted else moment in names):  # type: ignore[operator]
+            raise ValueError(f"{moment!r} is not one of the {len(names)} moments: {', '.join(names)}.")
+        doubted.add(int(moment) % len(names) if counted else names.index(moment))  # type: ignore[arg-type]
+    kept = tuple(i for i in range(len(names)) if i not in doubted)
+    if not doubted or len(kept) < max(sum(fit.free), 1):
+        raise ValueError(
+            f"Name at least one moment, and leave at least {max(sum(fit.free), 1)} to identify the "
+            f"parameters; {len(kept)} of {len(names)} are left."
+        )
+    stat, code = _difference(
+        inner.problem, fit.estimate, inner.evidence, fit.overid.law == "weighted chi2", kept
+    )
+    if not is_traced(code) and code:
+        raise EstimationError(f"The fit without the suspect moments failed: {Status(int(code))}.", fit)
+    return HypothesisTest(stat, len(doubted))
+
+
+def _with_weight(problem: Problem, weight: Float[Array, "m m"]) -> Problem:
+    """One-step GMM, with the covariance that the original estimator implies."""
+    robust = problem.estimator.concentrator("S", weight)
+    if not isinstance(robust, CUE):
+        raise ValueError(f"This is not available for {problem.estimator.describe()[0]}.")
+    return problem.replace(estimator=OneStep(robust.covariance, weight))
+
+
+@routed
+def _difference(
+    problem: Problem,
+    estimate: Float[Array, " k"],
+    evidence: Evidence,
+    inefficient: bool,
+    kept: tuple[int, ...],
+) -> tuple[Float[Array, ""], Code]:
+    s, block = evidence.covariance if inefficient else inverse(evidence.weight)[0], np.ix_(kept, kept)
+    full = solve(_with_weight(problem, inverse(s)[0]).starting(estimate))
+    rows = np.eye(len(s))[list(kept)]
+    part = solve(_with_weight(problem, rows.T @ inverse(s[block])[0] @ rows).starting(full.last))
+    code = first_fault((full.code != 0, full.code), (True, part.code))
+    return xp.where(code == 0, full.last_stat - part.last_stat, xp.nan), code
+
+
+def hansen_jagannathan(fit: Fit, payoffs: Float[Any, "n m"]) -> Fit:
+    """Refit to minimise the distance of Hansen and Jagannathan (1997).
+
+    The result's `details["distance"]` is the minimum of sqrt(ḡ' E[xx']⁻¹ ḡ), and its `overid` tests that this
+    is zero by the law of Jagannathan and Wang (1996).
+
+    Args:
+        fit: A fit whose moments are pricing errors, such as M·R - 1.
+        payoffs: x, the payoff that each moment prices, with a row for each observation used. A pandas frame
+            with more rows is matched to the fit's `labels`.
+    """
+    problem, m = workings(fit, "hansen_jagannathan").problem, len(fit.moment_names)
+    if is_a(payoffs, "pandas", "DataFrame", "Series") and fit.labels is not None and payoffs.index.is_unique:
+        payoffs = payoffs.loc[fit.labels] if (payoffs.index.get_indexer(fit.labels) >= 0).all() else payoffs
+    if isinstance(payoffs, str) or (
+        isinstance(payoffs, list | tuple) and any(isinstance(x, str) for x in payoffs)
+    ):
+        raise TypeError("payoffs takes the values, not the names of columns: pass data[names].")
+    x = floats(payoffs)
+    x = x[:, None] if x.ndim == 1 else x
+    if x.shape != (fit.nobs, m):
+        raise ValueError(
+            f"payoffs has shape {x.shape}, but it needs ({fit.nobs}, {m}): the rows that the fit used, and a "
+            "column for each moment."
+        )
+    second = x.T @ x / len(x)
+    if not is_traced(x) and not (np.isfinite(x).all() and spectrum(second)[0][0] > 1e-13):
+        raise ValueError("The payoffs have a missing value, or one of them is a combination of the others.")
+    weight = namespace(x).linalg.inv(second)
+    problem = _with_weight(problem, (weight + weight.T) / 2)
+    if not is_traced(fit) and fit.converged:
+        problem = problem.starting(np.asarray(fit.estimate))
+    conventions = problem.estimator.describe()[1].replace("given weight", "weight from the payoffs")
+    about = dataclasses.replace(
+        fit._about, estimator="Minimum Hansen-Jagannathan distance", conventions=conventions
+    )
+    result = assemble(problem, solve(problem), about)
+    stat = result.overid.stat
+    distance = namespace(stat).sqrt(namespace(stat).maximum(stat, 0) / fit.nobs)
+    return finish(dataclasses.replace(result, details={**result.details, "distance": distance}), throw=True)

@@ -1,0 +1,1 @@
+"""Panels with few dates and aggregate shocks (Ligon)."""

@@ -1,0 +1,153 @@
+"""Testing that a panel has no aggregate shocks."""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from eulerjax.core.diagnosis import EstimationError
+from eulerjax.core.estimator import (
+    Code,
+    Estimator,
+    Evidence,
+    Outcome,
+    Root,
+    Solution,
+    Solver,
+    first_fault,
+    whiten,
+)
+from eulerjax.core.hypothesis import HypothesisTest
+from eulerjax.core.problem import Problem, routed, solve
+from eulerjax.core.result import Fit, workings
+from eulerjax.core.sample import Theta
+from eulerjax.core.status import Status
+from eulerjax.methods.panel.date_averages import Panel, Shape, lowest_minimum
+from eulerjax.methods.panel.estimator import FixedT
+from eulerjax.numerics.arrays import is_traced
+from eulerjax.numerics.backend import (
+    vmap,
+    xp,
+)
+from eulerjax.numerics.derivatives import (
+    directional,
+    reverse_gradient,
+)
+from eulerjax.numerics.distributions import chi2_tail
+from eulerjax.numerics.linalg import dot, inverse
+
+
+def aggregate_shock_test(fit: Fit) -> HypothesisTest:
+    """Test that the moments hold at every date separately, as they do if no shock is common to households.
+
+    The statistic is W = min Σ_t N_t h_t' C_t⁻¹ h_t, where h_t and C_t are the mean and the centred covariance
+    of the N_t rows of date t. With many households its law is χ²(qT - k). It also rejects a wrong model.
+
+    If the dates are traced, so is qT - k: `pvalue` is then right as usual, but `df` is -1. If the search
+    fails the result is NaN under `jit` and `vmap`, and `EstimationError` otherwise.
+
+    Args:
+        fit: A `FixedT` fit, converged or not. Its start, bounds and fixed values are used.
+    """
+    problem = fixed_t_problem(fit, "aggregate_shock_test")
+    panel = problem.sample
+    assert isinstance(panel, Panel) and panel.counts is not None
+    if not is_traced(panel.counts) and (thin := np.asarray(panel.counts) <= panel.size).any():
+        raise ValueError(
+            f"{_date(fit, panel, thin)} has only {np.asarray(panel.counts)[thin][0]:.0f} row(s), too few for "
+            f"the covariance of {panel.size} moments. Leave that date out."
+        )
+    stat, code, regular = _test(problem)
+    if not is_traced(code) and code == Status.SINGULAR_COVARIANCE and not np.all(regular):
+        raise EstimationError(
+            f"{_date(fit, panel, ~np.asarray(regular))} has a singular covariance of the moments across "
+            "households. Every instrument but the constant must differ between households at each date, "
+            "which an interest rate or its lag does not.",
+            fit,
+        )
+    if not is_traced(code) and code:
+        status = Status(int(code))
+        raise EstimationError(f"The search for the statistic failed: {status}. {status.advice}", fit)
+    if len(panel.counts) < panel.nobs:
+        return HypothesisTest(stat, panel.size * len(panel.counts) - panel.nfree)
+    pvalue = chi2_tail(stat, panel.size * panel.dates - panel.nfree)  # type: ignore[arg-type]
+    return HypothesisTest(stat, -1, "chi2, traced df", pvalue)
+
+
+def fixed_t_problem(fit: Fit, purpose: str) -> Problem:
+    problem = workings(fit, purpose).problem
+    if not isinstance(problem.estimator, FixedT):
+        raise ValueError(f"{purpose} takes a fit by FixedT(time), not by {fit._about.estimator}.")
+    return problem
+
+
+def _date(fit: Fit, panel: Panel, chosen: Bool[np.ndarray, " dates"]) -> str:
+    position = int(np.argmax(chosen))
+    row = int(np.argmax(np.asarray(panel.groups[0]) == position))
+    where = f"row {row} of those used" if fit.labels is None else f"the row labelled {fit.labels[row]}"
+    return f"Date {position + 1} of {int(panel.dates)}, that of {where},"
+
+
+class _Within(NamedTuple):
+    means: Float[Array, "room m"]
+    roots: Float[Array, "room m m"]  # R'R = N_t C_t⁻¹
+    regular: Bool[Array, " room"]
+
+    def whitened(self, x: Float[Array, "... room m"]) -> Float[Array, "... room m"]:
+        return xp.sum(self.roots * x[..., None, :], axis=-1)
+
+
+def _within(panel: Panel, theta: Theta) -> _Within:
+    f = panel.values(theta)
+    means = panel.by_date(f)
+    gaps = f - means[:, panel.groups[0]]
+    covariances = xp.where(panel.present, panel.by_date(gaps[:, None] * gaps), np.eye(len(f))[..., None])
+    roots, regular = vmap(lambda t: whiten(covariances[..., t], means[:, t]), xp.arange(means.shape[1]))
+    return _Within(means.T, roots * xp.sqrt(panel.counts)[:, None, None], regular)  # type: ignore[arg-type]
+
+
+class _EveryDate(Estimator):
+    """Continuously updated GMM with a separate set of moments for each date."""
+
+    def describe(self) -> tuple[str, str]:
+        return "The test of no aggregate shocks", ""
+
+    def criterion(self, sample: Panel, theta: Theta) -> Float[Array, ""]:  # type: ignore[override]
+        at = _within(sample, theta)
+        return xp.sum(at.whitened(at.means) ** 2) * xp.where(at.regular.all(), 1.0, xp.nan)
+
+    def shape(self, panel: Panel, theta: Theta) -> Shape:
+        at = _within(panel, theta)
+        slopes = directional(lambda t: panel.by_date(panel.values(t)).T, theta, panel.work)
+        white = at.whitened(slopes).reshape(len(theta), at.means.size)
+        return Shape(dot(white, white.T), at.regular.all())
+
+    def search(self, sample: Panel, start: Theta, solver: Solver) -> Solution:  # type: ignore[override]
+        return lowest_minimum(
+            lambda t: self.criterion(sample, t) / 2, lambda t: self.shape(sample, t), sample, start, solver
+        )
+
+    def equations(self, root: Root, sample: Panel) -> Root:  # type: ignore[override]
+        return reverse_gradient(lambda theta: self.criterion(sample, theta), root)
+
+    def summarise(self, root: Root, sample: Panel) -> Outcome:  # type: ignore[override]
+        precision, regular, _ = self.shape(sample, root)
+        cov, identified = inverse(precision)
+        code = first_fault((~regular, Status.SINGULAR_COVARIANCE), (~identified, Status.NOT_IDENTIFIED))
+        # Only the statistic is wanted. Zero means keep a model with q = k from being taken for a failed root.
+        m = sample.size
+        evidence = Evidence(xp.zeros(m), xp.zeros((m, len(root))), xp.eye(m), xp.eye(m))
+        return Outcome(
+            cov, OrderedDict(W=HypothesisTest(self.criterion(sample, root), 0)), code, evidence, {}
+        )
+
+
+@routed
+def _test(problem: Problem) -> tuple[Float[Array, ""], Code, Bool[Array, " room"]]:
+    panel = problem.sample
+    answer = solve(problem.replace(estimator=_EveryDate()))
+    regular = _within(panel, panel.select(answer.last)).regular  # type: ignore[arg-type]
+    return answer.outcome.tests["W"].stat, answer.code, regular

@@ -1,0 +1,129 @@
+"""A panel's moments averaged by date, and the search for the lowest minimum of a criterion in them."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from eulerjax.core.estimator import Solution, Solver, first_fault
+from eulerjax.core.sample import Sample, Theta
+from eulerjax.core.status import Status
+from eulerjax.numerics.arrays import is_traced
+from eulerjax.numerics.backend import (
+    group_sums,
+    map_solves,
+    xp,
+)
+from eulerjax.numerics.derivatives import gradient, hessian
+from eulerjax.numerics.newton import Local
+
+# Points tried between the bounds, for each free parameter.
+SCAN = 32
+
+
+class Panel(Sample):
+    """A sample whose one group is the date.
+
+    Attributes:
+        counts: The rows at each date. Traced dates cannot be counted in advance, so there is then room for
+            as many dates as rows, and the spare entries are zero.
+    """
+
+    counts: Float[Array, " room"] | None = None
+
+    @classmethod
+    def of(cls, sample: Sample, labelled: Bool[Array, ""] | bool = True) -> "Panel":
+        """`labelled` says whether every row has a date; a traced panel that lacks one can only fail."""
+        (codes,) = sample.groups
+        if is_traced(codes):
+            counts = xp.zeros(sample.nobs).at[codes].add(xp.where(labelled, 1.0, xp.nan))
+        else:
+            counts = np.bincount(codes).astype(float)  # type: ignore[assignment]
+        return cls(**{f.name: getattr(sample, f.name) for f in dataclasses.fields(sample)}, counts=counts)
+
+    @property
+    def present(self) -> Bool[Array, " room"]:
+        return self.counts != 0  # type: ignore[return-value]
+
+    @property
+    def dates(self) -> Float[Array, ""]:
+        """T."""
+        return xp.sum(xp.where(self.present, 1.0, 0.0))
+
+    def by_date(self, x: Float[Array, "... n"]) -> Float[Array, "... room"]:
+        """The mean of each date's rows; zero for the spare entries."""
+        counts = self.counts
+        if self.mass is not None:
+            x, counts = x * self.mass, self._totals(self.mass)
+        return self._totals(x) / xp.where(self.present, counts, 1.0)  # type: ignore[arg-type]
+
+    def over_dates(self, x: Float[Array, "... room"]) -> Float[Array, "..."]:
+        """The mean over dates, each counting once however many rows it has."""
+        return xp.sum(xp.where(self.present, x, 0.0), axis=-1) / self.dates
+
+    def _totals(self, x: Float[Array, "... n"]) -> Float[Array, "... room"]:
+        return group_sums(x, self.groups[0], len(self.counts))  # type: ignore[arg-type]
+
+
+class Shape(NamedTuple):
+    """What Newton's method needs of a criterion, beyond its derivatives."""
+
+    precision: Float[Array, "k k"]  # the inverse of the estimate's covariance
+    regular: Bool[Array, ""]
+    factor: Float[Array, ""] | float = 1.0  # the criterion's units: its curvature is about factor × precision
+
+
+def lowest_minimum(
+    half: Callable[[Theta], Float[Array, ""]],
+    shape: Callable[[Theta], Shape],
+    panel: Panel,
+    start: Theta,
+    solver: Solver,
+) -> Solution:
+    """Minimise `half` from the start and, if any parameter has two finite bounds, from the best of a scan."""
+
+    def expand(theta: Theta, _: None) -> Local:
+        value, (precision, regular, factor) = half(theta), shape(theta)
+        singular = ~regular & xp.isfinite(xp.sum(panel.by_date(panel.values(theta))))
+        return Local(
+            value,
+            gradient(half, theta) if len(theta) else theta,
+            hessian(half, theta, panel.work) if len(theta) else precision,
+            factor * precision,
+            fault=first_fault((singular, Status.SINGULAR_COVARIANCE)),
+            precision=precision,
+        )
+
+    def search(origin: Theta) -> tuple[Solution, Float[Array, ""]]:
+        found = Solution.of(solver.minimise(expand, origin, None, half))
+        return found, half(found.root)
+
+    if solver.box is None or not len(start):
+        return Solution.of(solver.minimise(expand, start, None, half))
+    low, high = solver.box
+    closed = xp.isfinite(high - low)
+    points = xp.where(closed, xp.minimum(low + _lattice(len(start)) * (high - low), high), start)
+    heights = map_solves(half, points)
+    best = points[xp.argmin(xp.where(xp.isnan(heights), xp.inf, heights))]
+    found, values = map_solves(search, xp.stack([start, best]))
+    # The start wins a tie. A failed search that got lower shows that the other's minimum is not the lowest.
+    lower = values[1] < values[0] - 1e-9 * (1 + values[0])
+    level = ~(values[1] > values[0] + 1e-9 * (1 + values[0]))
+    chosen: Int[Array, ""] = (lower | (level & (found.code[0] != 0) & (found.code[1] == 0))).astype(int)
+    return jax.tree.map(lambda x: x[chosen], found)
+
+
+def _lattice(k: int) -> Float[np.ndarray, "points k"]:
+    """Points spread evenly over the unit cube: a regular first axis, and irrational strides on the others."""
+    count = SCAN * min(k, 8)
+    root = 2.0
+    for _ in range(60):  # the root of x^k = x + 1, which generalises the golden ratio
+        root = (1 + root) ** (1 / max(k, 2))
+    # Its ends are included, since the lowest point is often on a bound.
+    others = np.arange(count)[:, None] * root ** -np.arange(1.0, k) % 1
+    return np.column_stack([np.linspace(0, 1, count), others])

@@ -1,0 +1,121 @@
+"""What a fit of recursive preferences reports, and which of several starts it keeps."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from eulerjax.compiler.pieces import ROUGH, run_cheaply
+from eulerjax.core.parameters import Parameters
+from eulerjax.core.problem import Answer, Problem, solve
+from eulerjax.core.sample import Theta
+from eulerjax.methods.sieve.epstein_zin import recursion
+from eulerjax.methods.sieve.estimator import SieveMD
+from eulerjax.methods.sieve.nested import Steps
+from eulerjax.numerics.arrays import is_tracing, namespace, on_host
+from eulerjax.numerics.backend import xp
+from eulerjax.numerics.linalg import dot, whitener
+from eulerjax.numerics.records import static
+
+PREFERENCES = ("beta", "gamma", "rho")
+# The discount factor has collapsed when utility's surprises are less volatile than this share of growth.
+COLLAPSED = 0.3
+# Starts agree when they end within these distances in beta, gamma and rho.
+_SAME = (1e-4, 0.1, 0.01)
+_TITLES = {
+    "bellman": "Epstein-Zin, Bellman variant of two-step sieve minimum distance",
+    "paper": "Epstein-Zin, two-step sieve minimum distance of Chen, Favilukis and Ludvigson",
+}
+
+
+class RecursiveSMD(SieveMD):
+    """Two-step sieve minimum distance, with the measures that show whether to believe it."""
+
+    method: str = static(default="bellman")
+    growth: str = static(default="cg")
+    returns: tuple[str, ...] = static(default=())
+    layout: Parameters = static(default=None)
+
+    def describe(self) -> tuple[str, str]:
+        return _TITLES[self.method], super().describe()[1]
+
+    def report(self, steps: Steps, theta: Theta, residuals: Float[Array, "N n"]) -> dict[str, Array]:
+        sample = steps.sample
+        sdf, discount, surprise = run_cheaply(
+            _measures, self.layout.unflatten(sample.complete(theta)), sample.column(self.growth), effort=ROUGH
+        )
+        returns = xp.stack([sample.column(name) for name in self.returns])
+        errors = dot(whitener(sample.cross(returns, returns)), sample.mean(sdf * returns - 1))
+        square = dot(errors, errors)
+        return {
+            **super().report(steps, theta, residuals),
+            "distance": xp.sqrt(square),
+            "distance_aic": xp.sqrt(square + sum(sample.free[: len(PREFERENCES)]) / sample.nobs),
+            "distance_aic_with_sieve": xp.sqrt(square + sample.nfree / sample.nobs),
+            "effective_discount": discount,
+            "sdf_volatility": sdf.std() / sdf.mean(),
+            "surprise_volatility": surprise,
+        }
+
+    def cautions(self, details: Mapping[str, Any]) -> tuple[str, ...]:
+        notes = []
+        if details["surprise_volatility"] < COLLAPSED:
+            notes.append(
+                "The discount factor has collapsed: V/C offsets consumption, so that utility's surprises are "
+                f"only {details['surprise_volatility']:.2g} times as volatile as growth. A quiet discount "
+                "factor has small residuals whatever the preferences. Use fewer instruments or a smaller "
+                "basis."
+            )
+        if details["effective_discount"] >= 1:
+            notes.append(
+                f"The effective discount factor is {details['effective_discount']:.5f}, not below one, so no "
+                "finite V/C goes with these preferences. Do not report them; wealth and its return are NaN."
+            )
+        if "starts" in details and (doubt := _disagreement(np.asarray(details["starts"]))):
+            notes.append(doubt)
+        return tuple(notes)
+
+
+def _measures(params: recursion.Params, gross_growth: Float[Array, " n"]) -> tuple[Array, Array, Array]:
+    """The discount factor in each row, the effective one, and the volatility of surprises over growth's."""
+    growth = jnp.log(gross_growth)
+    _, surprise, log_sdf = recursion.path(params, growth)
+    return jnp.exp(log_sdf), recursion.effective_discount(params, growth), surprise.std() / growth.std()
+
+
+def _disagreement(ends: Float[np.ndarray, "starts 4"]) -> str:
+    reached = ends[np.isfinite(ends).all(axis=1), :3]
+    failed = len(ends) - len(reached)
+    spans = [
+        f"{name} from {column.min():.4g} to {column.max():.4g}"
+        for name, column, near in zip(PREFERENCES, reached.T, _SAME, strict=True)
+        if np.ptp(column) > near
+    ]
+    found = [f"they end with {', '.join(spans)}"] * bool(spans) + [f"{failed} failed"] * bool(failed)
+    return f'The {len(ends)} starts disagree: {"; ".join(found)}. See details["starts"].' if found else ""
+
+
+def solve_from(problem: Problem, points: Float[Array, "starts all"]) -> tuple[Problem, Answer]:
+    """The lowest minimum, preferring those with finite utility and a live discount factor."""
+    if len(points) == 1:
+        return problem.starting(points[0]), solve(problem.starting(points[0]))
+    if is_tracing((problem, points)):
+        every = jax.lax.map(lambda point: solve(problem.starting(point)), jnp.asarray(points))
+    else:
+        answers = [on_host(solve(problem.starting(point))) for point in points]
+        every = jax.tree.map(lambda *leaves: np.stack(leaves), *answers)
+    on, details, converged = namespace(every), every.outcome.details, every.code == 0
+    doubts = 1 * (details["surprise_volatility"] < COLLAPSED) + 2 * (details["effective_discount"] >= 1)
+    doubts = on.where(converged, doubts, 4)
+    stats = on.where(converged & (doubts == doubts.min()), every.last_stat, np.inf)
+    # The earliest of the starts that reach the lowest minimum, so that rounding does not choose.
+    best = on.argmax(stats <= stats.min() * (1 + 1e-7))
+    answer = jax.tree.map(lambda leaf: leaf[best], every)
+    ends = on.column_stack([every.estimate[:, :3], on.where(converged, every.last_stat, np.nan)])
+    outcome = answer.outcome._replace(details={**answer.outcome.details, "starts": ends})
+    return problem.starting(on.asarray(points)[best]), answer._replace(outcome=outcome)

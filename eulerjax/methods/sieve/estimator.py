@@ -1,0 +1,182 @@
+"""Sieve minimum distance (Ai and Chen 2003), also in two steps as in Chen, Favilukis and Ludvigson (2012)."""
+
+from __future__ import annotations
+
+import functools
+from collections import OrderedDict
+from collections.abc import Hashable
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from eulerjax.core.estimator import (
+    Estimator,
+    Evidence,
+    Outcome,
+    Root,
+    Solution,
+    Solver,
+    first_fault,
+    require_covariance,
+)
+from eulerjax.core.hypothesis import HypothesisTest
+from eulerjax.core.sample import Sample, Theta
+from eulerjax.core.status import Status
+from eulerjax.covariance.base import Covariance
+from eulerjax.methods.sieve.conditional import ConditionalSample
+from eulerjax.methods.sieve.nested import Steps
+from eulerjax.numerics.backend import (
+    frozen,
+    vmap,
+    xp,
+)
+from eulerjax.numerics.derivatives import (
+    reverse_gradient,
+    value_and_slopes,
+)
+from eulerjax.numerics.linalg import dot, eigenvalues, inverse, solve_general
+from eulerjax.numerics.newton import restricted
+from eulerjax.numerics.records import static
+
+
+class SieveMD(Estimator):
+    """Minimise the mean square of the residuals' projection on the instruments' sieve, plus a penalty.
+
+    In two steps that determines only the function, and the other parameters minimise a GMM criterion in which
+    it is refitted at every point. The sample is a `ConditionalSample`.
+
+    Standard errors are the sandwich of the sieve taken as a parametric model. They assume that the model
+    holds, and leave out the bias of the penalty and of the approximation. The statistic has a p-value, from
+    its weighted χ² law, only with no penalty.
+
+    Attributes:
+        covariance: The estimator of the moments' covariance.
+        penalty: Ω in the penalty θ'Ωθ, over all the parameters.
+        inner: Which parameters the first step estimates; None for all of them, in one step.
+        no_errors: Why there are no standard errors; empty if there are.
+        recursive: Whether the residuals of a row depend on earlier rows.
+    """
+
+    covariance: Covariance
+    penalty: Float[Array, "all all"] | None
+    inner: tuple[bool, ...] | None = static(default=None)
+    no_errors: str = static(default="")
+    recursive: bool = static(default=False)
+
+    @property
+    def usual_steps(self) -> int:  # type: ignore[override]
+        return 5 if self.inner is None else 25
+
+    def __check_init__(self) -> None:
+        require_covariance(self.covariance, "covariance=")
+
+    @property
+    def group_columns(self) -> tuple[Hashable, ...]:
+        return self.covariance.group_columns
+
+    @property
+    def needs_order(self) -> bool:
+        return self.recursive or self.covariance.needs_order
+
+    @property
+    def counts_moments(self) -> bool:
+        return False
+
+    @property
+    def has_errors(self) -> bool:
+        return not self.no_errors
+
+    def describe(self) -> tuple[str, str]:
+        name = "Sieve minimum distance" if self.inner is None else "Two-step sieve minimum distance"
+        if self.no_errors:
+            return name, f"no standard errors or p-value: {self.no_errors}"
+        errors = f"{self.covariance.describe()}; sandwich standard errors, which leave out the sieve's bias"
+        return name, errors + (
+            "" if self.penalty is None else " and the penalty's; no p-value with a penalty"
+        )
+
+    def check(self, sample: Sample) -> tuple[str, ...]:
+        return self.covariance.check(sample.nobs)
+
+    def steps(self, sample: Sample) -> Steps:
+        assert isinstance(sample, ConditionalSample)
+        inner = np.ones(sample.nfree, bool) if self.inner is None else np.array(self.inner)[sample.positions]
+        return Steps(sample, sample.weighting(), self.penalty, inner)
+
+    def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
+        steps = self.steps(sample)
+        found = steps.search(start, solver)
+        code = xp.where(steps.weighting.regular, found.code, np.int32(Status.SINGULAR_COVARIANCE))
+        return found._replace(code=code)
+
+    def equations(self, root: Root, sample: Sample) -> Root:
+        steps = self.steps(sample)
+        outer = ~steps.inner
+        first = functools.partial(reverse_gradient, lambda t: steps.criteria(t)[0])
+        if not outer.any():
+            return first(root)
+        gradient, hessian = value_and_slopes(first, root)
+        pull = reverse_gradient(lambda t: sample.nobs / 2 * xp.sum(steps.criteria(t)[1][1] ** 2), root)
+        held = xp.asarray(outer)
+        if steps.sample.bounds is not None:
+            held = held | (root == sample.select(steps.sample.bounds)).any(axis=0)
+        multiplier = solve_general(restricted(hessian, held), xp.where(held, 0.0, pull))
+        return xp.where(outer, pull - multiplier @ hessian, gradient)
+
+    def summarise(self, root: Root, sample: Sample) -> Outcome:
+        steps = self.steps(sample)
+        sample, n, inner, outer = steps.sample, sample.nobs, steps.inner, ~steps.inner
+
+        def means(theta: Theta) -> tuple[Array, Array]:
+            residuals = sample.residuals(theta)  # type: ignore[attr-defined]
+            return sample.means(residuals), residuals  # type: ignore[attr-defined]
+
+        (_, residuals), (jacobian, _) = value_and_slopes(means, root)
+        jacobian = jacobian.T
+        f, centre = steps.sample.products(residuals), steps.sample.means(residuals)
+        s = sample.covariance(self.covariance, f)
+        # Each maps the moments to a vector whose sum of squares is that step's criterion.
+        first, second = (
+            a.T for a in vmap(lambda e: steps.sample.whiten(steps.weighting, e), xp.eye(sample.size))
+        )
+
+        # To first order the estimate's error is -response @ (the moments at the truth).
+        slopes, place = first @ jacobian, np.eye(len(root))
+        metric = slopes.T @ slopes + steps.stiffness
+        bread, identified = inverse(metric[np.ix_(inner, inner)])
+        response = place[:, inner] @ bread @ slopes[:, inner].T @ first
+        absorbed = xp.array(False)
+        if outer.any():
+            tangent = place[:, outer] - place[:, inner] @ bread @ metric[np.ix_(inner, outer)]
+            profiled = second @ jacobian @ tangent
+            bread, also = inverse(profiled.T @ profiled)
+            response += tangent @ bread @ profiled.T @ (second - second @ jacobian @ response)
+            identified &= also
+            # If the sieve undoes a parameter's whole effect, what is left of its slope is rounding.
+            gross = xp.sum((xp.abs(second @ jacobian) @ xp.abs(tangent)) ** 2, axis=0)
+            absorbed = xp.any(xp.sum(profiled**2, axis=0) <= 1e-18 * gross)
+            identified &= xp.all(xp.diag(bread) * gross < 1e18)
+        cov = response @ s @ response.T / n
+
+        last = first if self.inner is None else second
+        count = len(last) - int((inner if self.inner is None else outer).sum())
+        stat = n * xp.sum(dot(last, centre) ** 2)
+        if self.penalty is None and self.has_errors:
+            left = frozen(last - last @ jacobian @ response)
+            test = HypothesisTest(stat, count, "weighted chi2", eigenvalues(left @ s @ left.T))
+        else:
+            # A penalty leaves the moments short of zero even when they are no more than the parameters.
+            test = HypothesisTest(stat, max(count, int(self.inner is None)), "no known law", xp.array(xp.nan))
+        details = self.report(steps, root, residuals)
+        code = first_fault((absorbed | (~identified & self.has_errors), Status.NOT_IDENTIFIED))
+        cov = (cov + cov.T) / 2 if self.has_errors else xp.full_like(cov, xp.nan)
+        return Outcome(cov, OrderedDict(J=test), code, Evidence(centre, jacobian, s, last.T @ last), details)
+
+    def report(self, steps: Steps, theta: Theta, residuals: Float[Array, "N n"]) -> dict[str, Array]:
+        """The fit's details."""
+        first, _ = steps.sample.whiten(steps.weighting, steps.sample.means(residuals))
+        details = {"sieve_distance": dot(first, first)}
+        if self.penalty is not None:
+            full = steps.sample.complete(theta)
+            details["penalty"] = dot(full, dot(self.penalty, full))
+        return details

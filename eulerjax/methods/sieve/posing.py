@@ -1,0 +1,175 @@
+"""Turning residuals and instruments into a problem for sieve minimum distance."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from eulerjax.compiler.tracing import Traced
+from eulerjax.core.diagnosis import spectrum
+from eulerjax.core.moments import WholeSample, whole_sample
+from eulerjax.core.posing import pose
+from eulerjax.core.problem import Problem
+from eulerjax.core.result import About
+from eulerjax.methods.sieve.base import LinearSieve
+from eulerjax.methods.sieve.conditional import ConditionalSample
+from eulerjax.methods.sieve.estimator import SieveMD
+from eulerjax.methods.sieve.linear import Power
+from eulerjax.numerics.arrays import floats, is_traced, namespace, whole_number
+from eulerjax.numerics.records import Record, static
+
+# Terms are collinear when an eigenvalue of their scaled second moments is below this.
+_COLLINEAR = 1e-12
+
+
+class Conditioning(NamedTuple):
+    """The instruments of each step.
+
+    Attributes:
+        outer: None for one step.
+        equations: How many residuals belong to the first step, the rest being the second's. If None, both
+            steps take them all.
+    """
+
+    instruments: tuple[str, ...]
+    basis: int | LinearSieve
+    outer: tuple[str, ...] | None = None
+    equations: int | None = None
+
+
+class _Reading(Record):
+    """The residuals and then the instruments, so that rows which lack either are found."""
+
+    residuals: Callable[[Any, Any], Any]
+    names: tuple[str, ...] = static()
+
+    def __call__(self, params: PyTree, row: PyTree) -> Any:
+        whole = isinstance(self.residuals, WholeSample)
+        values = self.residuals(params, row)
+        if values is None:
+            raise TypeError("The residual function returned None. Is its return statement missing?")
+        rows = len(jax.tree.leaves(values)[0]) if whole else 0
+        for name in self.names:
+            if jnp.ndim(row[name]) != whole:
+                raise ValueError(f"The instrument {name!r} must hold one number a row.")
+        instruments = jnp.stack([row[name][-rows:] if whole else row[name] for name in self.names], axis=-1)
+        return {"residual": values, "instrument": instruments}
+
+
+class _Residuals(Traced):
+    """The traced function's first `count` outputs, repeated for each step that takes them."""
+
+    count: int = static()
+    copies: int = static()
+
+    def __call__(self, *args: Array) -> list[Array]:
+        return [jnp.concatenate([super().__call__(*args)[0][..., : self.count]] * self.copies, axis=-1)]
+
+
+def pose_conditional(
+    residuals: Callable[[Any, Any], Any],
+    data: Any,
+    start: PyTree,
+    estimator: SieveMD,
+    given: Conditioning,
+    *options: Any,
+) -> tuple[Problem, About]:
+    """As `pose`, whose last arguments are the `options`."""
+    names = tuple(dict.fromkeys(given.instruments + (given.outer or ())))
+    reading: Any = _Reading(residuals, names)
+    reading = whole_sample(reading) if isinstance(residuals, WholeSample) else reading
+    problem, about = pose(reading, data, start, estimator, *options)
+    plain = problem.sample
+
+    def series(chosen: tuple[str, ...]) -> list[Array]:
+        return [floats(plain.columns[plain.column_names.index(name)])[-plain.nobs :] for name in chosen]
+
+    basis = _basis(given.basis, series(given.instruments), given.instruments)
+    outer = _basis(1, series(given.outer), given.outer) if given.outer else np.ones((1, plain.nobs))
+    labels = [name.removeprefix("residual.") for name in about.moment_names[: plain.size - len(names)]]
+    first = labels[: given.equations]
+    second = [] if given.outer is None else labels[given.equations or 0 :]
+    moment_names = [f"{label}*p{j}" for label in first for j in range(len(basis))]
+    moment_names += [f"{label}*{x}" for label in second for x in ("const", *(given.outer or ()))]
+
+    copies = (len(first) + len(second)) // len(labels)
+    function = _Residuals(plain.function.constants, plain.function.program, len(labels), copies)
+    fields = {field.name: getattr(plain, field.name) for field in dataclasses.fields(plain)}
+    fields |= {"function": function, "size": len(moment_names), "basis": basis, "outer": outer}
+    sample = ConditionalSample(**fields, equations=len(first), bounds=problem.bounds)
+    _check_order(sample, estimator)
+    return problem.replace(sample=sample), dataclasses.replace(about, moment_names=tuple(moment_names))
+
+
+def column_names(argument: str, names: str | Iterable[str]) -> tuple[str, ...]:
+    listed = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+    if isinstance(names, Mapping) or not all(isinstance(name, str) for name in listed):
+        raise TypeError(f"{argument} takes the names of columns of the data, such as ['w1', 'w2'].")
+    return listed  # type: ignore[return-value]
+
+
+def _basis(basis: int | LinearSieve, columns: list[Array], names: tuple[str, ...]) -> Float[Array, "J n"]:
+    """The instruments' sieve in each row. A number stands for a power series in the standardised columns."""
+    listed, xp = ", ".join(map(repr, names)), namespace(columns)
+    if not is_traced(columns):
+        for name, column in zip(names, columns, strict=True):
+            if np.ptp(column) == 0:
+                raise ValueError(
+                    f"The instrument {name!r} is collinear with the constant, which is built in."
+                )
+    if isinstance(basis, LinearSieve):
+        if len(basis.domain) != len(names):
+            raise ValueError(
+                f"basis takes {len(basis.domain)} argument(s), but the instruments are {listed}."
+            )
+    else:
+        basis = Power([(-1, 1)] * len(names), whole_number(basis, "basis, unless a linear sieve,", 1))
+        columns = [(column - column.mean()) / column.std() for column in columns]
+    terms = xp.asarray(basis.basis(*columns)).T
+    if len(terms) >= terms.shape[1]:
+        raise ValueError(
+            f"The instruments' sieve has {len(terms)} terms for {terms.shape[1]} observations, so it would "
+            "fit any residual exactly. Use a smaller basis."
+        )
+    if not is_traced(terms):
+        if not np.isfinite(terms).all():
+            raise ValueError(f"The instruments {listed} leave the domain of their basis, where it is NaN.")
+        if dependent := int(np.sum(spectrum(terms @ terms.T)[0] < _COLLINEAR)):
+            raise ValueError(
+                f"The instruments are collinear: the {len(terms)} terms built from {listed} have rank "
+                f"{len(terms) - dependent}. Drop an instrument that repeats others, or use a smaller basis: "
+                "a dummy equals its square, and a spline needs observations between its knots."
+            )
+    return terms
+
+
+def _check_order(sample: ConditionalSample, estimator: SieveMD) -> None:
+    inner = np.array(sample.free) & (estimator.inner or True)
+    if not inner.any():
+        raise ValueError("Every coefficient of the sieve is fixed, so there is no function to fit. Use fit.")
+    terms = loose = int(inner.sum())
+    if estimator.penalty is not None:
+        if is_traced(estimator.penalty):
+            loose = 0
+        else:
+            loose -= int(np.sum(spectrum(np.asarray(estimator.penalty)[np.ix_(inner, inner)])[0] > 1e-10))
+    if loose > sample.conditions:
+        what = "sieve terms" + (" and other parameters" if estimator.inner is None else "")
+        counted = f"{terms} {what} with no penalty" if loose == terms else f"{loose} unpenalised {what}"
+        raise ValueError(
+            f"There are {counted}, but only {sample.conditions} conditions ({sample.equations} residual(s) "
+            f"times {len(sample.basis)} terms in the instruments). Use a smaller sieve, a larger basis"
+            + (", or a penalty." if loose == terms else ", or a penalty on a lower derivative.")
+        )
+    outer, moments = sample.nfree - terms, sample.size - sample.conditions
+    if outer > moments:
+        raise ValueError(
+            f"The second step has {moments} moment(s) for {outer} parameters. Add outer_instruments, or hold "
+            "parameters with fixed=."
+        )

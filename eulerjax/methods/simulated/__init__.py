@@ -1,0 +1,1 @@
+"""Simulated minimum distance and simulated residual estimation (Alan and Browning 2003)."""

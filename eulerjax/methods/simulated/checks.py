@@ -1,0 +1,100 @@
+"""Tests of a simulated residual fit (Alan and Browning 2003, sections 6.2 and 6.3)."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from eulerjax.compiler.calls import jit
+from eulerjax.core.hypothesis import HypothesisTest
+from eulerjax.core.result import Fit, workings
+from eulerjax.inference.restrictions import require_converged, restriction_test
+from eulerjax.methods.simulated.auxiliary import regress
+from eulerjax.methods.simulated.matching import as_key, as_seed
+from eulerjax.methods.simulated.process import Observed, Params, Process
+from eulerjax.methods.simulated.residuals import SimulatedResiduals
+from eulerjax.numerics.arrays import namespace, on_host, whole_number
+
+# The model's distribution is that of this many simulated panels together.
+_POOLED = 20
+
+
+def homogeneity_test(fit: Fit) -> HypothesisTest:
+    """The distance test that all households have the same discount factor.
+
+    The hypothesis `var_beta` = 0 lies on a boundary, so the statistic is zero half the time and otherwise
+    χ²(1) (Chernoff 1954).
+
+    Args:
+        fit: From `simulated_residuals` with `heterogeneity=True`.
+    """
+    if not _estimator(fit, "homogeneity_test").process.heterogeneity:
+        raise ValueError("homogeneity_test needs a fit made with heterogeneity=True.")
+    test = restriction_test(fit, {"var_beta": 0.0}, "distance")
+    at_zero = on_host(fit.params["var_beta"]) == 0
+    xp = namespace(test, at_zero)
+    pvalue = xp.where(at_zero, 1.0, test.pvalue / 2)
+    return HypothesisTest(xp.where(at_zero, 0.0, on_host(test.stat))[()], 1, "half chi2", pvalue)
+
+
+def kolmogorov_smirnov_test(fit: Fit, reps: int = 199, seed: int = 0) -> dict[str, HypothesisTest]:
+    """Compare the distributions of the auxiliary "residuals" and of consumption "growth" with the model's.
+
+    Each statistic is the largest gap between two distribution functions, and `df` the number of growth rates.
+    P-values come from panels simulated at the estimate, so they allow for dependence within households and
+    dates. They ignore that the parameters were fitted, which makes them too large.
+
+    Args:
+        fit: From `simulated_residuals`.
+        reps: The number of panels behind each p-value.
+        seed: That of those panels.
+    """
+    estimator = _estimator(fit, "kolmogorov_smirnov_test")
+    if not fit._is_single:
+        raise TypeError("kolmogorov_smirnov_test takes one finished fit; it does not work under jit or vmap.")
+    data, params = estimator.data, fit.params
+    seen = np.asarray(data.panel.seen)
+    keys = jax.random.split(
+        jax.random.fold_in(as_key(as_seed(seed)), 2), _POOLED + whole_number(reps, "reps", 1)
+    )
+
+    def draw(key: PRNGKeyArray | None) -> Float[np.ndarray, "2 n"]:
+        return np.sort(np.asarray(_series(estimator.process, params, data, key))[:, seen])
+
+    pool = np.sort(np.hstack([draw(key) for key in keys[:_POOLED]]))
+    ours = _gaps(draw(None), pool)
+    larger = sum(_gaps(draw(key), pool) >= ours for key in keys[_POOLED:])
+    return {
+        name: HypothesisTest(stat, int(seen.sum()), "simulated", pvalue)
+        for name, stat, pvalue in zip(
+            ("residuals", "growth"), ours, np.add(larger, 1) / (reps + 1), strict=True
+        )
+    }
+
+
+@jit
+def _series(process: Process, p: Params, data: Observed, key: PRNGKeyArray | None) -> Float[Array, "2 n t"]:
+    """Residuals and growth: simulated, or with no key those of the data."""
+    growth = data.panel.growth
+    if key is not None:
+        growth = process.growth(p, data, process.shocks(key, 1, *growth.shape)[0])
+    return jnp.stack([regress(growth[None], *data)[1][0], growth])
+
+
+def _gaps(samples: Float[np.ndarray, "2 n"], pools: Float[np.ndarray, "2 many"]) -> Float[np.ndarray, "2"]:
+    """The Kolmogorov-Smirnov distance of each sorted sample from its sorted pool."""
+    steps = np.arange(samples.shape[1] + 1) / samples.shape[1]
+    model = np.array([np.searchsorted(*pair) for pair in zip(pools, samples, strict=True)]) / pools.shape[1]
+    return np.maximum(steps[1:] - model, model - steps[:-1]).max(axis=1)
+
+
+def _estimator(fit: Fit, purpose: str) -> SimulatedResiduals:
+    estimator = workings(fit, purpose).problem.estimator
+    if not isinstance(estimator, SimulatedResiduals):
+        raise TypeError(
+            f"{purpose} takes a fit from simulated_residuals, not one by {estimator.describe()[0]}."
+        )
+    require_converged(fit)
+    return estimator

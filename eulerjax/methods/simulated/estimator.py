@@ -1,0 +1,115 @@
+"""Simulated minimum distance (Gouriéroux, Monfort and Renault 1993; Alan and Browning 2003, section 4.1)."""
+
+from __future__ import annotations
+
+import functools
+from collections import OrderedDict
+from typing import NoReturn
+
+from jaxtyping import Array, Float
+
+from eulerjax.core.estimator import (
+    Estimator,
+    Evidence,
+    Outcome,
+    Root,
+    Solution,
+    Solver,
+    efficient_cov,
+    enough_units,
+    first_fault,
+    whiten,
+)
+from eulerjax.core.hypothesis import HypothesisTest
+from eulerjax.core.sample import Sample, Theta
+from eulerjax.core.status import Status
+from eulerjax.methods.gmm.steps import Square, gauss_newton
+from eulerjax.numerics.backend import (
+    xp,
+)
+from eulerjax.numerics.derivatives import (
+    directional,
+    hessian,
+    reverse_gradient,
+)
+from eulerjax.numerics.linalg import dot
+from eulerjax.numerics.newton import Local
+from eulerjax.numerics.records import static
+
+
+class SimulatedDistance(Estimator):
+    """Minimise d'V⁻¹d, where d is the observed less the simulated statistics: equation (17).
+
+    The sample has a row for each unit, and every row's moments are d.
+
+    Attributes:
+        observed: The statistics of the data.
+        variance: V, the covariance of d, simulation noise included.
+        title: The estimator's name.
+        conventions: How V was found.
+    """
+
+    observed: Float[Array, " m"]
+    variance: Square
+    title: str = static()
+    conventions: str = static()
+
+    def describe(self) -> tuple[str, str]:
+        return self.title, self.conventions
+
+    def check(self, sample: Sample) -> tuple[str, ...]:
+        return enough_units(sample.size, sample.nobs, "units", lost=1)
+
+    def criterion(self, sample: Sample, theta: Theta) -> Float[Array, ""]:
+        root, regular = whiten(self.variance, self.observed)
+        return xp.sum(dot(root, _gap(sample, theta)) ** 2) * xp.where(regular, 1.0, xp.nan)
+
+    def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
+        if sample.shift is not None:
+            self._refuse("The bootstrap of a fit", "Its standard errors already come from resampling units.")
+        root, regular = whiten(self.variance, self.observed)
+        gap = functools.partial(_gap, sample)
+
+        def expand(theta: Theta, _: None) -> Local:
+            d = gap(theta)
+            value, gradient, metric = gauss_newton(d, directional(gap, theta, sample.work), root, 1)
+            pull = dot(root.T, dot(root, d))
+            curvature = hessian(lambda t: dot(pull, gap(t)), theta, sample.work)
+            fault = first_fault((~regular, Status.SINGULAR_COVARIANCE))
+            return Local(value, gradient, metric + curvature, metric, fault=fault)
+
+        return Solution.of(solver.minimise(expand, start, None, functools.partial(self.criterion, sample)))
+
+    def equations(self, root: Root, sample: Sample) -> Root:
+        if sample.mass is not None:
+            self._refuse("The influence of one observation", "sensitivity gives that of each statistic.")
+        return reverse_gradient(lambda theta: self.criterion(sample, theta), root)
+
+    def summarise(self, root: Root, sample: Sample) -> Outcome:
+        d, n = _gap(sample, root), sample.nobs
+        jacobian = directional(functools.partial(_gap, sample), root, sample.work)
+        half, regular = whiten(self.variance, self.observed)
+        cov, code = efficient_cov(jacobian, half, regular, 1)
+        tests = OrderedDict(J=HypothesisTest(xp.sum(dot(half, d) ** 2), sample.size - len(root)))
+        # The evidence is on the scale of one observation, as for every estimator.
+        evidence = Evidence(d, jacobian.T, n * self.variance, dot(half.T, half) / n)
+        details = {"observed": self.observed, "simulated": self.observed - d}
+        return Outcome(cov, tests, code, evidence, details)
+
+    def concentrator(self, method: str, weight: Square) -> Estimator:
+        if method != "distance":
+            self._refuse(
+                f"method={method!r}, like every test that needs each observation's own moments,",
+                "Use method='distance' or 'wald'.",
+            )
+        return self
+
+    def _refuse(self, what: str, advice: str) -> NoReturn:
+        raise ValueError(
+            f"{what} is not available for {self.title.lower()}, which matches statistics of the whole "
+            f"sample. {advice}"
+        )
+
+
+def _gap(sample: Sample, theta: Theta) -> Float[Array, " m"]:
+    return sample.values(theta)[:, 0]

@@ -1,0 +1,98 @@
+"""What the simulation estimators share: the bootstrap over units, and the way into the solver."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from eulerjax.core.moments import whole_sample
+from eulerjax.core.posing import pose
+from eulerjax.core.problem import solve
+from eulerjax.core.result import Fit, assemble
+from eulerjax.methods.simulated.estimator import SimulatedDistance
+from eulerjax.numerics.arrays import is_traced, namespace, whole_number
+from eulerjax.numerics.records import Record
+
+# Resamples are computed together while they hold about this many numbers.
+_BATCH_ELEMENTS = 2**17
+
+
+def as_seed(seed: Any) -> Array:
+    """A key, or an integer as an array, so that no seed is compiled in."""
+    is_key = isinstance(seed, jax.Array) and (
+        seed.ndim or jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
+    )
+    return seed if is_key else np.int64(whole_number(seed, "seed"))  # type: ignore[return-value]
+
+
+def as_key(seed: Array) -> PRNGKeyArray:
+    """A key of our own: a user who made the data with `key(0)` must not get the same draws here."""
+    return jax.random.fold_in(jax.random.key(seed) if seed.dtype == np.int64 else seed, 0x534D44)
+
+
+def resampled_covariance(
+    statistics: Callable[[PyTree], Float[Array, " m"]], units: PyTree, key: PRNGKeyArray, resamples: int
+) -> Float[Array, "m m"]:
+    """The covariance of the statistics when the rows of `units` are drawn with replacement."""
+    leaves = jax.tree.leaves(units)
+    count, most = len(leaves[0]), max(1, _BATCH_ELEMENTS // sum(leaf.size for leaf in leaves))
+
+    def draw(key: PRNGKeyArray) -> Float[Array, " m"]:
+        # With 64 bits the remainder's bias is negligible, and this compiles sooner than randint.
+        rows = (jax.random.bits(key, (count,), jnp.uint64) % np.uint64(count)).astype(jnp.int32)
+        return statistics(jax.tree.map(lambda x: jnp.asarray(x)[rows], units))
+
+    # A divisor, so that no remainder is compiled apart.
+    batch = max(b for b in range(1, min(most, resamples) + 1) if resamples % b == 0)
+    draws = jax.lax.map(draw, jax.random.split(key, resamples), batch_size=batch)
+    draws -= draws.mean(axis=0)
+    return draws.T @ draws / (resamples - 1)
+
+
+def require_resamples(resamples: Any, statistics: int) -> None:
+    if whole_number(resamples, "resamples") < 5 * statistics:
+        raise ValueError(
+            f"resamples={resamples} is too few for the covariance of {statistics} statistics. Use at least "
+            f"{5 * statistics}, and for tests many more."
+        )
+
+
+def conventions(simulations: int, resamples: int) -> str:
+    return f"{resamples} resamples of units, times 1 + 1/{simulations} for the noise of the simulations"
+
+
+class _Gap(Record):
+    predict: Callable[[PyTree], Float[Array, " m"]]
+
+    def __call__(self, params: PyTree, observed: Float[Array, "n m"]) -> Float[Array, "n m"]:
+        return observed - self.predict(params)
+
+
+def match(
+    predict: Callable[[PyTree], Float[Array, " m"]],
+    estimator: SimulatedDistance,
+    start: PyTree,
+    names: tuple[str, ...],
+    units: int,
+    span: str,
+    **options: Any,
+) -> Fit:
+    """Bring `predict(params)` near the observed statistics. `options` are those of `pose`."""
+    observed = estimator.observed
+    if not is_traced((observed, estimator.variance)):
+        for values, where in ((observed, "the data"), (np.diag(estimator.variance), "some resamples")):
+            if bad := [name for name, x in zip(names, np.asarray(values), strict=True) if not np.isfinite(x)]:
+                raise ValueError(
+                    f"These statistics are not finite in {where}: {', '.join(bad)}. Look for missing values, "
+                    "and for a variable that varies in few units or none."
+                )
+    rows = namespace(observed).broadcast_to(observed, (units, len(names)))
+    problem, about = pose(whole_sample(_Gap(predict)), rows, start, estimator, **options)
+    about = dataclasses.replace(about, moment_names=names, span=span)
+    return assemble(problem, solve(problem), about)

@@ -1,1 +1,0 @@
-"""Estimators that match the statistics of simulated data."""
