@@ -1,6 +1,6 @@
 """Ready moment functions: `ej.fit(model, data)` needs neither a function nor starting values."""
 
-from eulerjax.methods.sieve.epstein_zin import EpsteinZin
+from eulerjax.methods.sieve.epstein_zin.model import EpsteinZin
 from eulerjax.models.base import AbstractModel
 from eulerjax.models.cara import CARA
 from eulerjax.models.crra import CRRA
