@@ -52,4 +52,5 @@ nav:
   - Reference:
       - api.md
       - benchmarks.md
+      - Writing an estimator: extending.md
       - architecture.md

@@ -1,12 +1,12 @@
 # The public names. Each is imported when it is first used.
 
 from . import datasets, economies, models, plots, sieves
-from .core.diagnosis import EstimationError, EstimationWarning
+from .api import criterion, fit
+from .core.fit import EstimationError, EstimationWarning, Fit
 from .core.hypothesis import HypothesisTest
 from .core.moments import whole_sample
-from .core.posing import criterion, fit
-from .core.result import Fit
 from .core.status import Status
+from .covariance.base import Covariance
 from .covariance.cluster import Cluster
 from .covariance.hac import HAC
 from .covariance.moving_average import MovingAverage
@@ -23,9 +23,10 @@ from .inference.restrictions import restriction_test
 from .inference.sets import ConfidenceSet, confidence_set
 from .methods.gel.estimator import GEL, KLIC
 from .methods.gmm.cue import CUE
+from .methods.gmm.distance import MinimumDistance, OneStep
 from .methods.gmm.iterated import Iterated
 from .methods.gmm.specification import difference_in_j, hansen_jagannathan
-from .methods.gmm.steps import OneStep, TwoStep
+from .methods.gmm.steps import TwoStep
 from .methods.panel.aggregate_shocks import aggregate_shock_test
 from .methods.panel.density import EstimatorDensity, estimator_density
 from .methods.panel.estimator import FixedT
@@ -46,6 +47,7 @@ __all__ = [
     "Cluster",
     "Comparison",
     "ConfidenceSet",
+    "Covariance",
     "EstimationError",
     "EstimationWarning",
     "EstimatorDensity",
@@ -53,6 +55,7 @@ __all__ = [
     "FixedT",
     "HypothesisTest",
     "Iterated",
+    "MinimumDistance",
     "MovingAverage",
     "Multistart",
     "OneStep",

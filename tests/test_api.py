@@ -49,9 +49,9 @@ def members(cls):
     if issubclass(cls, enum.Enum):
         return [f"{member.name}={member.value}" for member in cls]
     if issubclass(cls, Estimator | BaseException):
-        return []
+        return ["distance", "describe"] * (cls is ej.MinimumDistance)
     if issubclass(cls, Covariance):
-        return ["bandwidth"] * (cls is ej.HAC)
+        return ["bandwidth"] * (cls is ej.HAC) + ["spread", "describe"] * (cls is Covariance)
     fields = (
         [field.name for field in dataclasses.fields(cls)]
         if cls.__name__ in RESULTS | {"HypothesisTest"}

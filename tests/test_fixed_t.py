@@ -176,6 +176,7 @@ def test_printing_survives_a_failed_or_costly_search(monkeypatch):
     assert "confidence_set(" in repr(ours) and estimate in repr(ours)
     monkeypatch.undo()
     monkeypatch.setattr(panel_summary, "confidence_set", lambda *_, **__: 1 / 0)
+    ours = fit(panel())
     assert "could not be found. ZeroDivisionError" in repr(ours) and estimate in repr(ours)
 
 

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import eulerjax as ej
 from eulerjax.data.table import read
+from eulerjax.methods.panel.selection import select_by_date
 
 
 def frame():
@@ -16,7 +17,7 @@ def frame():
 
 def select(data, column="x", time="year"):
     table = read(data)
-    return table.select_by_date([name == column for name in table.names], time)
+    return select_by_date(*table.columns([name == column for name in table.names]), table.layout, time)
 
 
 def without(data, rows):

@@ -102,6 +102,6 @@ def _is_numeric(x: Any) -> bool:
     return isinstance(x, jax.Array) and not jax.dtypes.issubdtype(x.dtype, jax.dtypes.extended)
 
 
-def is_portable(*objects: Any) -> bool:
-    """Whether these objects' methods run on the host. A user's subclass is taken to need JAX."""
-    return all(type(x).__module__.startswith("eulerjax.") for x in objects)
+def is_ours(cls: type) -> bool:
+    """Whether a class's own methods run on the host. A user's are taken to need JAX."""
+    return cls.__module__.partition(".")[0] in ("eulerjax", "abc", "builtins")

@@ -10,16 +10,15 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-import weakref
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
+from eulerjax.compiler.identity import structure
 from eulerjax.numerics.records import Record, static
 
 # A custom rule of differentiation may call itself, so rules are compared only up to this order.
@@ -43,14 +42,13 @@ class Program:
                 live.update(v for v in eqn.invars if not isinstance(v, core.Literal))
         self.jaxpr, self.reads = jaxpr, tuple(v in live for v in jaxpr.invars)
         self.takes = tuple(required is None or i < required or read for i, read in enumerate(self.reads))
-        self._key = _new_structure(jaxpr, orders, list(itertools.compress(jaxpr.invars, self.takes)))
-        self._hash = hash(self._key)
+        self.key = structure(jaxpr, orders, list(itertools.compress(jaxpr.invars, self.takes)))
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Program) and self._key == other._key)
+        return self is other or (isinstance(other, Program) and self.key == other.key)
 
     def __hash__(self) -> int:
-        return self._hash
+        return hash(self.key)
 
     @functools.cached_property
     def length(self) -> int:
@@ -131,102 +129,3 @@ def _work(eqn: Any) -> int:
     inner = sum(_work(e) for jaxpr in inner_jaxprs(eqn.params.values()) for e in jaxpr.eqns)
     passes = _PASSES if eqn.primitive.name == "while" else eqn.params.get("length", 1)
     return inner * passes or max([1, *(math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars)])
-
-
-class Same:
-    """Compares by identity, and keeps its object alive so that the identity is not reused."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Same) and self.value is other.value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-
-class _Key:
-    """A large key, hashed once."""
-
-    def __init__(self, parts: Hashable) -> None:
-        self.parts, self.hash = parts, hash(parts)
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Key) and self.parts == other.parts)
-
-    def __hash__(self) -> int:
-        return self.hash
-
-
-# JAX reuses the jaxpr of a jitted function, so a study's solver is read once however often it is traced.
-_read: weakref.WeakKeyDictionary[core.Jaxpr, dict[int | None, _Key]] = weakref.WeakKeyDictionary()
-
-
-def _structure(jaxpr: core.Jaxpr, orders: int | None) -> _Key:
-    known = _read.setdefault(jaxpr, {})
-    if orders not in known:
-        known[orders] = _new_structure(jaxpr, orders, jaxpr.invars)
-    return known[orders]
-
-
-def _new_structure(jaxpr: core.Jaxpr, orders: int | None, taken: Sequence[core.Var]) -> _Key:
-    """A key that two jaxprs share only if they compute the same thing, with the same derivatives.
-
-    Custom rules are compared up to `orders`; with None, by identity.
-    """
-    origin: dict[Any, Hashable] = dict.fromkeys(jaxpr.invars)
-    origin.update({v: i for i, v in enumerate([*jaxpr.constvars, *taken])})
-
-    def atom(v: Any) -> Hashable:
-        return (v.aval, np.asarray(v.val).tobytes()) if isinstance(v, core.Literal) else origin[v]
-
-    steps = []
-    for i, eqn in enumerate(jaxpr.eqns):
-        params = eqn.params
-        if orders is not None and eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-            # The rule is a new closure in every trace, so it is known by what it computes.
-            params = {"call": params["call_jaxpr"], "rule": _rule(eqn, orders)}
-        # Within a jitted function JAX reuses the rule itself.
-        inner = None if orders and eqn.primitive.name == "jit" else orders
-        key = tuple((name, parameter_key(p, inner)) for name, p in params.items())
-        steps.append((eqn.primitive, key, tuple(map(atom, eqn.invars))))
-        origin.update({v: (i, j) for j, v in enumerate(eqn.outvars)})
-    inputs = tuple(tuple(v.aval for v in group) for group in (jaxpr.constvars, taken))
-    return _Key((inputs, tuple(steps), tuple(map(atom, jaxpr.outvars))))
-
-
-def _rule(eqn: Any, orders: int) -> Hashable:
-    if not orders:
-        return None
-    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars]
-    closed = eqn.params["num_consts"]
-    moving = [i for i, s in enumerate(shapes) if i >= closed and jnp.issubdtype(s.dtype, jnp.inexact)]
-
-    def pushed(*args: Any) -> Any:
-        def call(*moved: Any) -> Any:
-            new = dict(zip(moving, moved, strict=True))
-            operands = (new.get(i, x) for i, x in enumerate(args))
-            return eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
-
-        return jax.jvp(call, *[tuple(args[i] for i in moving)] * 2)
-
-    try:
-        return parameter_key(jax.make_jaxpr(pushed)(*shapes), orders - 1)
-    except Exception:  # a rule that cannot be traced here is taken to equal no other
-        return Same(eqn.params)
-
-
-def parameter_key(value: Any, orders: int | None = 0) -> Hashable:
-    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-        constants = tuple(map(parameter_key, getattr(value, "consts", ())))
-        return _structure(getattr(value, "jaxpr", value), orders), constants
-    if isinstance(value, tuple | list):
-        return tuple(parameter_key(part, orders) for part in value)
-    if isinstance(value, np.ndarray):
-        return value.shape, value.dtype, value.tobytes()
-    try:
-        hash(value)
-    except TypeError:
-        return Same(value)
-    return value

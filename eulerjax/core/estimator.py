@@ -4,28 +4,43 @@ from __future__ import annotations
 
 import abc
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from eulerjax.compiler.routes import is_portable
+from eulerjax.compiler.routes import is_ours
 from eulerjax.core.hypothesis import HypothesisTest
 from eulerjax.core.sample import Sample, Theta
 from eulerjax.core.status import Status
 from eulerjax.covariance.base import Covariance
-from eulerjax.numerics.backend import (
-    frozen,
-    xp,
-)
-from eulerjax.numerics.descent import descend
+from eulerjax.data.selection import Selection
+from eulerjax.data.table import Table
+from eulerjax.numerics.backend import frozen, xp
+from eulerjax.numerics.derivatives import reverse_gradient
+from eulerjax.numerics.descent import Optimizer, descend
 from eulerjax.numerics.linalg import diagonal, dot, inverse, is_regular, whitener
-from eulerjax.numerics.newton import Box, Local, Search, minimise
+from eulerjax.numerics.newton import Box, Local, Matrix, Scalar, Search, minimise
 from eulerjax.numerics.records import Editable
 
 Code = Int[Array, ""]
 Root = Float[Array, " r"]
+Square = Float[Array, "m m"]
+Feature = Literal[
+    "distance",
+    "S",
+    "K",
+    "CLR",
+    "sandwich",
+    "windmeijer",
+    "misspecification",
+    "sensitivity",
+    "influence",
+    "bootstrap",
+]
+# A block of a summary's rows, and the labelled notes that go with it.
+Section = tuple[list[list[str]], list[tuple[str, str]]]
 _FINISHING_STEPS = 3
 
 
@@ -34,7 +49,7 @@ class Solver(NamedTuple):
 
     box: Box
     max_steps: Int[Array, ""]
-    optimizer: Any = None
+    optimizer: Optimizer | None = None
 
     def minimise(
         self,
@@ -83,6 +98,15 @@ class Evidence(NamedTuple):
     covariance: Float[Array, "m m"]
     weight: Float[Array, "m m"]  # the one that was minimised
 
+    def projection(self) -> Float[Array, "k m"]:
+        """(G'WG)⁻¹G'W."""
+        weighted = self.jacobian.T @ self.weight
+        return inverse(weighted @ self.jacobian)[0] @ weighted
+
+    def sandwich(self, nobs: int) -> Matrix:
+        influence = self.projection()
+        return influence @ self.covariance @ influence.T / nobs
+
 
 class Outcome(NamedTuple):
     """Everything that follows from an estimate. The first test is that of overidentification."""
@@ -94,24 +118,33 @@ class Outcome(NamedTuple):
     details: dict[str, Float[Array, "..."]]  # small, and kept by a Monte Carlo study
     weights: Float[Array, " n"] | None = None
 
+    @property
+    def overid(self) -> HypothesisTest:
+        return next(iter(self.tests.values()))
+
+
+class Traits(NamedTuple):
+    """How an estimator differs from the usual."""
+
+    stages: int = 1  # how many parameter vectors open the root; the bounds apply to each
+    usual_steps: int = 10  # about how often a search evaluates the moments
+    counts_moments: bool = True  # it needs a moment for each parameter, and solves that many exactly
+    has_errors: bool = True  # if not, its covariance is NaN, and that is no failure
+    has_wald: bool = True  # the estimate is about normal
+    ranks_minima: bool = True  # of two minima of its criterion, the lower has the lower `overid`
+    recentres: bool = True  # the bootstrap makes the model hold in the data that it draws from
+    reach: float = 0.0  # over how many rows it allows dependence, beyond what its covariance does
+
 
 class Estimator(Editable):
     """An estimator is a search, the equations that its answer solves, and a summary of that answer.
 
-    Derivatives never pass through the search: they come from `equations` and `summarise`.
+    Derivatives never pass through the search: they come from `equations` and `summarise`. The rest of the
+    library learns what an estimator needs and allows from the declarations here, never from its type.
     """
-
-    # How many parameter vectors open the root; the bounds apply to each.
-    stages: ClassVar[int] = 1
-    # About how often a search evaluates the moments.
-    usual_steps: ClassVar[int] = 10
 
     @abc.abstractmethod
     def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution: ...
-
-    @abc.abstractmethod
-    def equations(self, root: Root, sample: Sample) -> Root:
-        """The first-order conditions, one for each entry of the root."""
 
     @abc.abstractmethod
     def summarise(self, root: Root, sample: Sample) -> Outcome: ...
@@ -120,55 +153,82 @@ class Estimator(Editable):
     def describe(self) -> tuple[str, str]:
         """The estimator's name, and the conventions in force."""
 
-    @property
-    def group_columns(self) -> tuple[Hashable, ...]:
-        """The columns whose codes are wanted in `Sample.groups`."""
-        return ()
-
-    @property
-    def needs_order(self) -> bool:
-        """Whether neighbouring rows must be neighbouring periods."""
-        return False
-
-    @property
-    def counts_moments(self) -> bool:
-        """Whether it needs a moment for each parameter, and solves that many exactly. A penalty does not."""
-        return True
-
-    @property
-    def is_portable(self) -> bool:
-        """Whether it can run on the host."""
-        return is_portable(self, *(x for x in vars(self).values() if isinstance(x, Covariance)))
-
-    @property
-    def has_errors(self) -> bool:
-        """Whether it gives standard errors. If not, its covariance is NaN, and that is no failure."""
-        return True
-
-    def cautions(self, details: dict[str, Any]) -> tuple[str, ...]:
-        """Warnings that follow from the `details` of one converged fit."""
-        return ()
-
-    def check(self, sample: Sample) -> tuple[str, ...]:
-        """Raise ValueError if the sample cannot serve, before any solving; return any warnings."""
-        return ()
-
-    def criterion(self, sample: Sample, theta: Theta) -> Float[Array, ""]:
+    def criterion(self, sample: Sample, theta: Theta) -> Scalar:
         """What the estimator minimises, on the scale of its test of overidentification, if it has one."""
         raise NotImplementedError
+
+    def equations(self, root: Root, sample: Sample) -> Root:
+        """The first-order conditions, one for each entry of the root."""
+        return reverse_gradient(lambda theta: self.criterion(sample, theta), root)
 
     @property
     def has_criterion(self) -> bool:
         return type(self).criterion is not Estimator.criterion
 
-    def concentrator(self, method: str, weight: Float[Array, "m m"]) -> "Estimator":
+    @property
+    def traits(self) -> Traits:
+        return Traits()
+
+    @property
+    def is_portable(self) -> bool:
+        """Whether it can run on the host."""
+        return is_ours(type(self)) and is_ours(type(self.moment_covariance))
+
+    # What it needs of the data.
+
+    @property
+    def moment_covariance(self) -> Covariance | None:
+        """The estimator of S that it uses or implies."""
+        return None
+
+    def select(self, table: Table, used: Sequence[bool]) -> Selection:
+        """The rows of the `used` columns that enter the estimate."""
+        covariance = self.moment_covariance
+        groups = () if covariance is None else covariance.group_columns
+        return table.select(used, groups=groups, ordered=self.needs_order)
+
+    @property
+    def needs_order(self) -> bool:
+        """Whether neighbouring rows must be neighbouring periods."""
+        return self.moment_covariance is not None and self.moment_covariance.needs_order
+
+    def arrange(self, sample: Sample, table: Table) -> tuple[Estimator, Sample]:
+        """Itself and the sample, with whatever else the search needs to know in advance."""
+        return self, sample
+
+    def check(self, sample: Sample) -> tuple[str, ...]:
+        """Raise ValueError if the sample cannot serve, before any solving; return any warnings."""
+        return ()
+
+    # What can be done with its fit.
+
+    @property
+    def offers(self) -> frozenset[Feature]:
+        return frozenset(
+            {"sandwich", "sensitivity", "influence", "bootstrap", *["distance"] * self.has_criterion}
+        )
+
+    def why_not(self, feature: Feature) -> str:
+        """The message for a feature that it does not offer."""
+        if feature in ("distance", "S", "K", "CLR"):
+            return f"method={feature!r} is not available for {self.describe()[0]}."
+        if feature == "windmeijer":
+            return (
+                f"Windmeijer's correction is for TwoStep and Iterated, not {self.describe()[0]}. "
+                'Try "misspecification", which also allows for the estimation of the weight.'
+            )
+        return f"Only the default standard errors are available for {self.describe()[0]}."
+
+    def require(self, feature: Feature) -> None:
+        if feature not in self.offers:
+            raise ValueError(self.why_not(feature))
+
+    def concentrator(self, method: str, weight: Square) -> Estimator:
         """The estimator that minimises over the other parameters when some are tested by `method`.
 
         `weight` is the one that the unrestricted fit minimised.
         """
-        if method == "distance" and self.has_criterion:
-            return self
-        raise ValueError(f"method={method!r} is not available for {self.describe()[0]}.")
+        return self
 
     def calibrate(
         self, method: str, restricted: HypothesisTest, unrestricted: HypothesisTest
@@ -178,9 +238,34 @@ class Estimator(Editable):
             return HypothesisTest(restricted.stat, restricted.df)
         return HypothesisTest(restricted.stat - unrestricted.stat, restricted.df - unrestricted.df)
 
-    def long_run(self, influence: Float[Array, "k n"], sample: Sample) -> Float[Array, "k k"]:
-        """The covariance of the sum of the observations' influences."""
-        raise ValueError(f"Only the default standard errors are available for {self.describe()[0]}.")
+    def long_run(self, influence: Float[Array, "k n"], sample: Sample) -> Matrix:
+        """The covariance of the sum of the observations' influences, for "misspecification"."""
+        raise NotImplementedError
+
+    def corrected(self, root: Root, sample: Sample, evidence: Evidence) -> Matrix:
+        """The estimate's covariance, for "windmeijer"."""
+        raise NotImplementedError
+
+    def for_draws(self) -> Estimator:
+        """The estimator that refits each bootstrap sample."""
+        return self
+
+    # What its summary says.
+
+    def cautions(self, details: Mapping[str, Array]) -> tuple[str, ...]:
+        """Warnings that follow from the `details` of one converged fit."""
+        return ()
+
+    def cause(self, status: Status, moments: Float[np.ndarray, "n m"], names: Sequence[str]) -> str:
+        """Why it failed, from the moments where it stopped, if it knows better than the general diagnosis.
+
+        The words follow those that give the point, so they open with a comma or a colon.
+        """
+        return ""
+
+    def section(self, fit: Any) -> Section:
+        """What a `Fit` prints in place of Wald intervals, if the estimator has none."""
+        raise NotImplementedError
 
 
 def first_fault(*cases: tuple[Bool[Array, ""] | bool, Code | int]) -> Code:
@@ -206,6 +291,14 @@ def efficient_cov(
     white = dot(jacobian, root.T)
     cov, identified = inverse(count * dot(white, white.T))
     return cov, first_fault((~regular, Status.SINGULAR_COVARIANCE), (~identified, Status.NOT_IDENTIFIED))
+
+
+def gauss_newton(
+    means: Float[Array, " m"], jacobian: Float[Array, "k m"], root: Square, nobs: int
+) -> tuple[Scalar, Theta, Matrix]:
+    """T ḡ'Wḡ / 2 for W = R'R, its gradient, and its Hessian less the curvature of the moments."""
+    residual, white = dot(root, means), dot(jacobian, root.T)
+    return nobs / 2 * dot(residual, residual), nobs * dot(white, residual), nobs * dot(white, white.T)
 
 
 def require_covariance(covariance: object, owner: str) -> None:

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from eulerjax.compiler.tracing import Trace, trace
 from eulerjax.core.estimator import Estimator
@@ -19,9 +17,7 @@ from eulerjax.core.parameters import Parameters, in_order
 from eulerjax.core.sample import Sample
 from eulerjax.covariance.cluster import with_intersection
 from eulerjax.data.selection import Selection
-from eulerjax.data.table import read
-from eulerjax.methods.panel.date_averages import Panel
-from eulerjax.methods.panel.estimator import FixedT
+from eulerjax.data.table import Table
 from eulerjax.numerics.arrays import is_traced
 from eulerjax.numerics.records import Record, static
 
@@ -47,50 +43,42 @@ def whole_sample(function: Moments) -> Moments:
     return function if isinstance(function, WholeSample) else WholeSample(function)
 
 
-@dataclass(frozen=True)
-class _Setting:
-    parameters: Parameters
-    structure: Any
-    whole: bool
-
-
 class _Named(Record):
     values: Array
     names: tuple[str, ...] = static()
 
 
+class Bound(NamedTuple):
+    estimator: Estimator
+    sample: Sample  # with every parameter free
+    selection: Selection
+    moment_names: tuple[str, ...]
+
+
 def bind(
-    moments: Moments, data: Any, parameters: Parameters, start: Float[Array, " k"], estimator: Estimator
-) -> tuple[Sample, Selection, tuple[str, ...]]:
-    """The sample with every parameter free, the rows that it uses, and a name for each moment."""
-    if not callable(moments):
-        raise TypeError(
-            f"The first argument must be a function of (params, row), not a {type(moments).__name__}. "
-            "The order is moments, data, start, estimator."
-        )
+    moments: Moments, table: Table, parameters: Parameters, start: Float[Array, " k"], estimator: Estimator
+) -> Bound:
+    """Trace the function, and give it the rows that the estimator selects of the columns that it reads."""
     whole = isinstance(moments, WholeSample)
     function = moments.function if isinstance(moments, WholeSample) else moments
-    table = read(data)
     leaves, structure = jax.tree.flatten(table.arrays)
-    setting = _Setting(parameters, structure, whole)
+    count = len(parameters.shapes)
+
+    def call(*arrays: Array) -> _Named:
+        params, row = parameters.assemble(arrays[:count]), structure.unflatten(map(_widened, arrays[count:]))
+        with explained(params, row, whole):
+            output = function(params, row)
+        return _as_moments(output, whole, len(arrays[count]) if whole else 0)
 
     def traced_for(rows: int) -> Trace:
         shapes = [jax.ShapeDtypeStruct(shape, np.float64) for shape in parameters.shapes]
         shapes += [jax.ShapeDtypeStruct((rows,) * whole + leaf.shape[1:], leaf.dtype) for leaf in leaves]
-        return trace(
-            functools.partial(_call, function, setting),
-            shapes,
-            differentiable=True,
-            required=len(parameters.shapes),
-        )
+        return trace(call, shapes, differentiable=True, required=count)
 
     traced, output, takes = traced_for(len(leaves[0]))
     check_indices(traced.program)
-    used = takes[len(parameters.shapes) :]
-    if isinstance(estimator, FixedT):
-        selection = table.select_by_date(used, estimator.time)
-    else:
-        selection = table.select(used, groups=estimator.group_columns, ordered=estimator.needs_order)
+    used = takes[count:]
+    selection = estimator.select(table, used)
     if whole and selection.nobs != len(leaves[0]):
         traced, output, _ = traced_for(selection.nobs)
     *rows, size = output.values.shape
@@ -107,36 +95,26 @@ def bind(
     # A copy, so that later changes to the user's arrays cannot reach a finished fit.
     columns = [_own(column) for column in selection.columns]
     groups = with_intersection(tuple(_last(codes, nobs) for codes in selection.groups))
+    free = (True,) * len(start)
     sample = Sample(
-        traced,
-        columns,
-        groups,
-        start,
-        parameters.shapes,
-        (True,) * len(start),
-        whole,
-        nobs,
-        size,
-        selection.names,
+        traced, columns, groups, start, parameters.shapes, free, whole, nobs, size, selection.names
     )
-    if isinstance(estimator, FixedT):
-        dates = table.layout.key(estimator.time).values
-        sample = Panel.of(sample, ~jnp.isnan(dates).any() if is_traced(dates) else True)
     names = output.names or tuple(getattr(function, "moment_names", ()))
-    return sample, selection, names if len(names) == size else tuple(f"moment {i}" for i in range(size))
+    names = names if len(names) == size else tuple(f"moment {i}" for i in range(size))
+    return Bound(*estimator.arrange(sample, table), selection, names)
 
 
 _ROWS = "estimation needs at least two, and at most one for each observation."
 
 
-def _own(column: Any) -> Any:
+def _own(column: Array) -> Array:
     if not isinstance(column, np.ndarray):
         return column
     # A long column goes to the device once, not at every later step.
     return jax.device_put(column.copy()) if column.size > 2**14 else column.copy()
 
 
-def _last(codes: Any, count: int) -> Any:
+def _last(codes: Int[Array, " rows"], count: int) -> Int[Array, " count"]:
     if len(codes) == count or is_traced(codes):
         return codes[-count:]
     return np.unique(codes[-count:], return_inverse=True)[1].astype(np.int32)
@@ -148,17 +126,8 @@ def _check_columns(function: Moments, selection: Selection) -> None:
         function.check(dict(zip(selection.names, map(np.asarray, selection.columns), strict=True)))
 
 
-def _call(function: Moments, setting: _Setting, *arrays: Array) -> _Named:
-    count = len(setting.parameters.shapes)
-    params = setting.parameters.assemble(arrays[:count])
-    floats = [
-        a.astype(float) if a.dtype != float and jnp.issubdtype(a.dtype, jnp.floating) else a
-        for a in arrays[count:]
-    ]
-    row = setting.structure.unflatten(floats)
-    with explained(params, row, setting.whole):
-        output = function(params, row)
-    return _as_moments(output, setting.whole, len(arrays[count]) if setting.whole else 0)
+def _widened(a: Array) -> Array:
+    return a.astype(float) if a.dtype != float and jnp.issubdtype(a.dtype, jnp.floating) else a
 
 
 def _as_moments(output: Any, whole: bool, rows: int) -> _Named:
@@ -168,9 +137,8 @@ def _as_moments(output: Any, whole: bool, rows: int) -> _Named:
     if isinstance(output, Mapping | list | tuple):
         parts = [_as_vector(part, whole, rows) for part in jax.tree.leaves(in_order(output))]
         if isinstance(output, Mapping):
-            names = Parameters.read(jax.tree.map(lambda x: np.zeros(jnp.shape(x)[whole:]), in_order(output)))[
-                0
-            ].names
+            one_row = jax.tree.map(lambda x: np.zeros(jnp.shape(x)[whole:]), in_order(output))
+            names = Parameters.read(one_row)[0].names
         output = jnp.concatenate(parts, axis=-1) if parts else jnp.zeros((rows,) * whole + (0,))
     return _Named(_as_vector(output, whole, rows), names)
 

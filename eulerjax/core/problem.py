@@ -16,10 +16,8 @@ from eulerjax.core.evaluation import step_seconds
 from eulerjax.core.parameters import place
 from eulerjax.core.sample import Sample
 from eulerjax.core.status import Status
-from eulerjax.numerics.backend import (
-    frozen,
-    xp,
-)
+from eulerjax.numerics.backend import frozen, xp
+from eulerjax.numerics.descent import Optimizer
 from eulerjax.numerics.implicit import contained, implicit_root, with_rule
 from eulerjax.numerics.linalg import diagonal
 from eulerjax.numerics.newton import Box
@@ -36,7 +34,7 @@ class Problem(Editable):
     estimator: Estimator
     bounds: Float[Array, "2 all"] | None
     max_steps: Int[Array, ""]
-    optimizer: Any = static(default=None)
+    optimizer: Optimizer | None = static(default=None)
 
     def starting(self, base: Float[Any, " all"]) -> "Problem":
         return self.replace(sample=self.sample.replace(base=base))
@@ -56,11 +54,14 @@ class Problem(Editable):
         if self.optimizer is not None or not self.estimator.is_portable or program.jaxpr.effects:
             return None
         step = step_seconds(sample.function, sample.layout, sample.nobs)
-        return Costs(self.estimator.usual_steps * step, 4 + program.length / 40)
+        return Costs(self.estimator.traits.usual_steps * step, 4 + program.length / 40)
 
     @property
     def box(self) -> Box:
-        return None if self.bounds is None else (*self.sample.select(self.bounds),)  # type: ignore[return-value]
+        if self.bounds is None:
+            return None
+        low, high = self.sample.select(self.bounds)
+        return low, high
 
 
 class Answer(NamedTuple):
@@ -110,23 +111,17 @@ def follow(problem: Problem, root: Root) -> Root:
     return implicit_root(root, (problem, root), equations=_conditions if xp.host else _traced_conditions)
 
 
-def _walls(problem: Problem, root: Root) -> tuple[Root, Root]:
-    """The bounds on each entry of the root."""
-    assert problem.box is not None
-    spare = len(root) - problem.estimator.stages * problem.sample.nfree
-    return tuple(  # type: ignore[return-value]
-        xp.concatenate([xp.tile(side, problem.estimator.stages), xp.full(spare, far)])
-        for side, far in zip(problem.box, (-np.inf, np.inf), strict=True)
-    )
-
-
 def _conditions(root: Root, inputs: tuple[Problem, Root]) -> Root:
     """The estimator's equations, except that a parameter on a bound stays there."""
     problem, found = inputs
     equations = problem.estimator.equations(root, problem.sample)
     if problem.box is None:
         return equations
-    low, high = _walls(problem, root)
+    stages = problem.estimator.traits.stages
+    low, high = (
+        xp.concatenate([xp.tile(side, stages), xp.full(len(root) - stages * len(side), far)])
+        for side, far in zip(problem.box, (-np.inf, np.inf), strict=True)
+    )
     return xp.where(found <= low, root - low, xp.where(found >= high, root - high, equations))
 
 
@@ -136,14 +131,14 @@ _traced_conditions = jit(_conditions)
 def _verdict(problem: Problem, solution: Solution, outcome: Outcome) -> Code:
     sample, code = problem.sample, solution.code
     rootless = xp.array(False)
-    if problem.estimator.counts_moments and sample.size == sample.nfree:
+    if problem.estimator.traits.counts_moments and sample.size == sample.nfree:
         theta, (means, jacobian, s, _) = solution.root[: sample.nfree], outcome.evidence
         rounding = (1e-11 * xp.abs(jacobian) @ xp.abs(theta)) ** 2
         rootless = xp.any(means**2 > 1e-6 * diagonal(s) / sample.nobs + rounding)
         if problem.box is not None:
             rootless &= xp.all((problem.box[0] < theta) & (theta < problem.box[1]))
-    stat = next(iter(outcome.tests.values())).stat
-    finite = xp.isfinite(stat + (xp.sum(outcome.cov) if problem.estimator.has_errors else 0))
+    stat = outcome.overid.stat
+    finite = xp.isfinite(stat + (xp.sum(outcome.cov) if problem.estimator.traits.has_errors else 0))
     return first_fault(
         ((code == Status.NOT_FINITE) | (code == Status.OUTSIDE_HULL), code),
         (
@@ -160,11 +155,17 @@ def _verdict(problem: Problem, solution: Solution, outcome: Outcome) -> Code:
 def _answer(problem: Problem, solution: Solution, outcome: Outcome, code: Code) -> Answer:
     sample = problem.sample
     last = sample.complete(solution.root[: sample.nfree])
-    cov = sample.embed(sample.embed(outcome.cov).T).T
+    cov = sample.embed_square(outcome.cov)
     estimate, cov, tests, details, weights = jax.tree.map(
         lambda x: xp.where(code == 0, x, xp.nan),
         (last, cov, outcome.tests, outcome.details, outcome.weights),
     )
-    stat = next(iter(outcome.tests.values())).stat
+    stat = outcome.overid.stat
     outcome = outcome._replace(cov=cov, tests=tests, details=details, weights=weights)
     return Answer(estimate, outcome, code, solution, last, stat)
+
+
+@routed
+def moments_at_base(problem: Problem) -> Float[Array, "n m"]:
+    sample = problem.sample
+    return sample.values(sample.select(sample.base)).T

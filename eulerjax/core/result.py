@@ -1,11 +1,10 @@
-"""The result of every estimator."""
+"""The numbers that every estimator gives, and the library's own ways to reach them."""
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -14,14 +13,11 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from eulerjax.core.estimator import Evidence
 from eulerjax.core.hypothesis import HypothesisTest
 from eulerjax.core.parameters import Parameters
-from eulerjax.core.problem import Answer, Problem, routed
+from eulerjax.core.problem import Problem, moments_at_base
 from eulerjax.core.status import Status
 from eulerjax.numerics.arrays import is_traced, namespace, on_host, probability
 from eulerjax.numerics.distributions import normal_reach
 from eulerjax.numerics.records import Record, static
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -37,6 +33,7 @@ class About:
     span: str = ""
     warnings: tuple[str, ...] = ()
     labels: Any = field(default=None, compare=False)
+    has_wald: bool | None = None  # None in a fit stored before this was declared
 
 
 class Workings(Record):
@@ -48,21 +45,8 @@ class Workings(Record):
     weights: Float[Array, " n"] | None
 
 
-class Fit(Record):
-    """An estimate with its standard errors and tests. After a failure they are all NaN.
-
-    Fits stacked by `vmap` or `monte_carlo` have a leading axis on every array.
-
-    Attributes:
-        estimate: All the parameters as one vector, in the order of `names`.
-        cov: Its covariance, with zeros for fixed parameters.
-        tests: The tests of overidentification by name: "J" and Hall's centred "JC" for GMM, "JK" and "LM"
-            for KLIC, "LR" and "LM" for other GEL.
-        details: What else the estimator reports, by name, such as a two-step fit's "first_step".
-        steps: The number of solver steps.
-        decrement: The length of the last Newton step, in standard errors.
-        last_stat: The statistic of `overid` where the search stopped, even after a failure.
-    """
+class Result(Record):
+    """The numbers of a `Fit`, which documents them. Its words are found from these."""
 
     estimate: Float[Array, "... k"]
     cov: Float[Array, "... k k"]
@@ -85,7 +69,10 @@ class Fit(Record):
     @property
     def se(self) -> PyTree:
         """Standard errors, shaped like the start; zero for fixed parameters."""
-        return self._about.parameters.unflatten(self._like_estimate(self._errors))
+        se = errors_of(self)
+        return self._about.parameters.unflatten(
+            jax.device_put(se) if isinstance(self.estimate, jax.Array) and not is_traced(se) else se
+        )
 
     @property
     def overid(self) -> HypothesisTest:
@@ -146,122 +133,28 @@ class Fit(Record):
         """GEL's implied probabilities, one for each row left after smoothing."""
         return None if self._workings is None else self._workings.weights
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """What a reader of this estimate should know. Printing also searches for other minima."""
-        from eulerjax.core.diagnosis import cautions
-
-        return cautions(self) if self._is_single else self._about.warnings
-
     def moments(self, params: PyTree = None) -> Float[Array, "n m"]:
         """The moments of each observation, unsmoothed, at the estimate or at `params`."""
-        workings(self, "moments()")
-        at = self.estimate
+        problem, at = workings(self, "moments()").problem, self.estimate
         if params is not None:
             given = self.flatten(params)
             at = namespace(given, at).where(given == given, given, at)
-        return moments_at(self, at)
+        return moments_at_base(problem.starting(at))
 
     def flatten(self, values: PyTree) -> Float[Array, " k"]:
         """A pytree like the start, or a dict of some of its names, in the order of `names`; NaN elsewhere."""
         return self._about.parameters.flatten(values)
 
-    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
-        """Estimates, standard errors, z statistics, p-values and Wald intervals, a row for each parameter.
-
-        For `FixedT` the last four are NaN: use `confidence_set`.
-        """
-        import pandas as pd
-
-        if not self._is_single:
-            raise ValueError("to_frame takes one finished fit. For many, use the summary of their study.")
-        return pd.DataFrame(self._columns(level), index=pd.Index(self.names, name="parameter"))
-
-    def _columns(self, level: float) -> dict[str, np.ndarray]:
-        estimate, se = np.asarray(self.estimate), np.where(self.free, self._errors, np.nan)
-        usable = se if self._wald_is_valid else np.nan * se
-        reach = normal_reach(probability(level, "level")) * usable
-        with np.errstate(all="ignore"):
-            z = estimate / usable
-        pvalue = np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
-        low, high = estimate - reach, estimate + reach
-        return {"estimate": estimate, "se": se, "z": z, "pvalue": pvalue, "low": low, "high": high}
-
-    @property
-    def _wald_is_valid(self) -> bool:
-        """With few dates the estimate is not normal, so `se` is only a scale."""
-        return "dates" not in self.details
-
-    @property
-    def _errors(self) -> Float[Array, "... k"]:
-        cov = on_host(self.cov)
-        xp, free = namespace(cov), np.array(self.free)
-        variance = xp.diagonal(cov, axis1=-2, axis2=-1)
-        # The root of a fixed parameter's zero would have no derivative.
-        return xp.sqrt(variance) if free.all() else xp.sqrt(variance + ~free) * free
-
-    def _like_estimate(self, values: Any) -> Any:
-        return (
-            jax.device_put(values)
-            if isinstance(self.estimate, jax.Array) and not is_traced(values)
-            else values
-        )
-
-    @property
-    def _is_single(self) -> bool:
-        return (
-            hasattr(self.estimate, "__array__")
-            and not is_traced((self.estimate, self.cov, self._code))
-            and np.ndim(self.estimate) == 1
-        )
-
-    def __copy__(self) -> "Fit":
+    def __copy__(self) -> Self:
         return self
 
-    def __deepcopy__(self, _: Any) -> "Fit":
+    def __deepcopy__(self, _: object) -> Self:
         return self
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Traced code cannot be pickled, so a pickled fit is one without its sample, as in a study."""
-        return {**vars(self), "_workings": None}
 
-    def __repr__(self) -> str:
-        from eulerjax.core.summary import describe
-
-        return describe(self).text()
-
-    def _repr_html_(self) -> str:
-        from eulerjax.core.summary import describe
-
-        return describe(self).html()
-
-
-def assemble(problem: Problem, answer: Answer, about: About) -> Fit:
-    outcome, solution = answer.outcome, answer.solution
-    return Fit(
-        answer.estimate,
-        outcome.cov,
-        outcome.tests,
-        outcome.details,
-        solution.steps,
-        solution.decrement,
-        answer.last_stat,
-        answer.last,
-        answer.code,
-        solution.travel,
-        Workings(problem, outcome.evidence, solution.root, outcome.weights),
-        dataclasses.replace(about, free=problem.sample.free),
-    )
-
-
-def without_sample(fit: Fit) -> Fit:
-    """The fit as a study keeps it."""
-    return dataclasses.replace(fit, _workings=None, _about=dataclasses.replace(fit._about, labels=None))
-
-
-def workings(fit: Fit, purpose: str) -> Workings:
+def workings(fit: Result, purpose: str) -> Workings:
     """The problem behind one fit, or an error that says why it is not there."""
-    if not isinstance(fit, Fit):
+    if not isinstance(fit, Result):
         raise TypeError(f"{purpose} takes the result of eulerjax.fit, not a {type(fit).__name__}.")
     if fit._workings is None:
         raise ValueError(
@@ -274,11 +167,52 @@ def workings(fit: Fit, purpose: str) -> Workings:
     return fit._workings
 
 
-def moments_at(fit: Fit, full: Float[Array, " k"]) -> Float[Array, "n m"]:
-    return _moments(workings(fit, "moments()").problem.starting(full))
+def about_of(fit: Result) -> About:
+    return fit._about
 
 
-@routed
-def _moments(problem: Problem) -> Float[Array, "n m"]:
-    sample = problem.sample
-    return sample.values(sample.select(sample.base)).T
+def kept_workings(fit: Result) -> Workings | None:
+    """None once the fit has lost its sample."""
+    return fit._workings
+
+
+def bounds_of(fit: Result) -> Float[np.ndarray, "2 k"]:
+    """Infinite where there are none, or they are no longer known."""
+    bounds = None if fit._workings is None else fit._workings.problem.bounds
+    return np.outer([-np.inf, np.inf], np.ones(len(fit.free))) if bounds is None else np.asarray(bounds)
+
+
+def errors_of(fit: Result) -> Float[Array, "... k"]:
+    """The standard errors as one vector."""
+    cov = on_host(fit.cov)
+    on, free = namespace(cov), np.array(fit.free)
+    variance = on.diagonal(cov, axis1=-2, axis2=-1)
+    # The root of a fixed parameter's zero would have no derivative.
+    return on.sqrt(variance) if free.all() else on.sqrt(variance + ~free) * free
+
+
+def ending(fit: Result) -> tuple[Float[np.ndarray, " k"], float]:
+    """Where one fit's search stopped, and how far it had come."""
+    return np.asarray(fit._last), float(fit._travel)
+
+
+def is_single(fit: Result) -> bool:
+    """Whether it is one finished fit: neither stacked nor traced."""
+    concrete = hasattr(fit.estimate, "__array__") and not is_traced((fit.estimate, fit.cov, fit._code))
+    return concrete and np.ndim(fit.estimate) == 1
+
+
+def has_wald(fit: Result) -> bool:
+    """If not, the estimate is not normal, and `se` is only a scale. Earlier fits show that by an F law."""
+    return fit.overid.law != "F" if fit._about.has_wald is None else fit._about.has_wald
+
+
+def wald_columns(fit: Result, level: float) -> dict[str, Float[np.ndarray, " k"]]:
+    estimate, se = np.asarray(fit.estimate), np.where(fit.free, errors_of(fit), np.nan)
+    usable = se if has_wald(fit) else np.nan * se
+    reach = normal_reach(probability(level, "level")) * usable
+    with np.errstate(all="ignore"):
+        z = estimate / usable
+    pvalue = np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
+    low, high = estimate - reach, estimate + reach
+    return {"estimate": estimate, "se": se, "z": z, "pvalue": pvalue, "low": low, "high": high}

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any, ClassVar, Self
+
 import numpy as np
 from jaxtyping import Array, Float, Shaped
 
 from eulerjax.compiler.tracing import Traced
 from eulerjax.core.evaluation import Evaluator, Layout
 from eulerjax.covariance.base import Covariance, Groups
-from eulerjax.numerics.backend import (
-    xp,
-)
+from eulerjax.numerics.backend import xp
 from eulerjax.numerics.derivatives import directional, hessian
 from eulerjax.numerics.records import Editable, static
 from eulerjax.numerics.sums import combine, total
@@ -49,6 +49,14 @@ class Sample(Editable):
     column_names: tuple[str, ...] = static()
     shift: Float[Array, " m"] | None = None
     mass: Weights = None
+
+    # Whether `mass` counts in the search too, so that the bootstrap can leave every row in place.
+    weighs_rows: ClassVar[bool] = False
+
+    @classmethod
+    def extending(cls, sample: Sample, **more: Any) -> Self:
+        """`sample` as this subclass, with its further fields."""
+        return cls(**vars(sample) | more)
 
     @property
     def positions(self) -> np.ndarray:
@@ -91,6 +99,9 @@ class Sample(Editable):
             return a
         rows = np.where(self.free, np.cumsum(self.free), 0)
         return xp.concatenate([xp.zeros((1, *a.shape[1:])), a])[rows]
+
+    def embed_square(self, a: Float[Array, "k k"]) -> Float[Array, "all all"]:
+        return self.embed(self.embed(a).T).T
 
     @property
     def shares(self) -> Weights:

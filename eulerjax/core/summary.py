@@ -2,29 +2,26 @@
 
 from __future__ import annotations
 
-import importlib
 from collections import Counter
 
 import numpy as np
 from jaxtyping import Float
 
-from eulerjax.core.diagnosis import explain, rivals, spectrum
+from eulerjax.core.diagnosis import cautions, explain, rivals
+from eulerjax.core.estimator import Section
 from eulerjax.core.hypothesis import HypothesisTest
-from eulerjax.core.result import Fit
+from eulerjax.core.result import Result, about_of, has_wald, is_single, kept_workings, wald_columns
 from eulerjax.core.status import Status
-from eulerjax.methods.panel.estimator import FixedT
 from eulerjax.numerics.arrays import is_traced
+from eulerjax.numerics.linalg import spectrum
 from eulerjax.report.grid import Grid, number, pvalue
 
 _MOST_ROWS = 60
 
-# A block of rows, and the labelled notes that go with it.
-Section = tuple[list[list[str]], list[tuple[str, str]]]
 
-
-def describe(fit: Fit) -> Grid:
-    about = fit._about
-    if not fit._is_single:
+def describe(fit: Result) -> Grid:
+    about = about_of(fit)
+    if not is_single(fit):
         return _stacked(fit)
     counts = f"{_count(fit.nobs, 'observation')}, {_count(len(fit.moment_names), 'moment')}"
     notes = [("Sample", f"{counts}; {about.span}" if about.span else counts)]
@@ -33,15 +30,15 @@ def describe(fit: Fit) -> Grid:
     )
     notes.append(("Covariance", about.conventions + bandwidth))
     if not fit.converged:
-        notes += [("Status", explain(fit)), *(("Warning", note) for note in fit.warnings)]
+        notes += [("Status", explain(fit)), *(("Warning", note) for note in cautions(fit))]
         return Grid(f"{about.estimator}: FAILED, {fit.status}. There is no estimate.", notes=notes)
 
     notes.append(
         ("Status", f"converged in {_count(int(fit.steps), 'step')}; Newton decrement {fit.decrement:.1e}")
     )
     conditions = {"estimates": np.asarray(fit.cov)[np.ix_(fit.free, fit.free)]}
-    if fit._workings is not None:
-        conditions["moments"] = np.asarray(fit._workings.evidence.covariance)
+    if inner := kept_workings(fit):
+        conditions["moments"] = np.asarray(inner.evidence.covariance)
     known = {what: a for what, a in conditions.items() if a.size and not np.isnan(a).any()}
     shown = ", ".join(f"{what} {_condition(a):.3g}" for what, a in known.items())
     notes.append(("Condition", f"{shown} (condition numbers of the correlation matrices)"))
@@ -49,32 +46,28 @@ def describe(fit: Fit) -> Grid:
         name: value for name, value in fit.details.items() if np.ndim(value) == 0 and name != "bandwidth"
     }
     notes += [(name.replace("_", " ").capitalize(), f"{float(value):.6g}") for name, value in extra.items()]
-    estimates, remarks = (_estimates(fit), []) if fit._wald_is_valid else _sets(fit)
-    notes += [("Warning", note) for note in fit.warnings + _rivals(fit)]
+    estimates, remarks = (_estimates(fit), []) if has_wald(fit) else _sets(fit)
+    notes += [("Warning", note) for note in cautions(fit) + rivals(fit)]
     return Grid(about.estimator, [estimates, *_tests(fit)], remarks + notes)
 
 
-def _sets(fit: Fit) -> Section:
+def _sets(fit: Result) -> Section:
+    if (inner := kept_workings(fit)) is None:
+        advice = 'Use confidence_set(fit, name, method="S") or method="distance".'
+        return bare_estimates(fit), [("Sets", f"They need the original fit and its sample. {advice}")]
     try:
-        # Confidence sets are found a layer above this one.
-        return importlib.import_module("eulerjax.methods.panel.summary").sets(fit)
+        return inner.problem.estimator.section(fit)
     except Exception as error:  # the estimate must print whatever befalls the search for a set
         return bare_estimates(fit), [("Sets", f"They could not be found. {type(error).__name__}: {error}")]
 
 
-def _rivals(fit: Fit) -> tuple[str, ...]:
-    # Minima are compared by their statistic, which is not what a quasi-likelihood minimises.
-    estimator = fit._workings and fit._workings.problem.estimator
-    return () if isinstance(estimator, FixedT) and estimator.objective != "J" else rivals(fit)
-
-
-def bare_estimates(fit: Fit) -> list[list[str]]:
+def bare_estimates(fit: Result) -> list[list[str]]:
     return [row[:2] for row in _estimates(fit)]
 
 
-def _estimates(fit: Fit) -> list[list[str]]:
+def _estimates(fit: Result) -> list[list[str]]:
     rows = [["", "estimate", "std. error", "z", "p-value", "95% low", "95% high"]]
-    columns = fit._columns(0.95).values()
+    columns = wald_columns(fit, 0.95).values()
     for name, free, estimate, se, z, p, low, high in zip(fit.names, fit.free, *columns, strict=True):
         spread = number(se, 4) if free else "fixed"
         rows.append([name, number(estimate), spread, number(z, 4), pvalue(p), number(low), number(high)])
@@ -83,12 +76,13 @@ def _estimates(fit: Fit) -> list[list[str]]:
     return rows
 
 
-def _tests(fit: Fit) -> list[list[list[str]]]:
+def _tests(fit: Result) -> list[list[list[str]]]:
     if not fit.overid.df:
         return [[["Exactly identified: there is no test of overidentification."]]]
     rows = [["Overidentification", "statistic", "df", "p-value"]]
     for name, test in fit.tests.items():
-        if name != "JC" or float(test.stat) != float(fit.overid.stat):
+        # A variant that happens to be the first test again is not repeated.
+        if test is fit.overid or float(test.stat) != float(fit.overid.stat):
             rows.append(
                 [name + _law(test), number(float(test.stat), 5), str(test.df), pvalue(float(test.pvalue))]
             )
@@ -97,17 +91,17 @@ def _tests(fit: Fit) -> list[list[list[str]]]:
 
 def _law(test: HypothesisTest) -> str:
     if test.law == "F":
-        return f" (F, {float(test.shape):g} denominator df)"  # type: ignore[arg-type]
+        return f" (F, {np.asarray(test.shape):g} denominator df)"
     return "" if test.law == "chi2" else f" ({test.law})"
 
 
-def _stacked(fit: Fit) -> Grid:
-    title = f"Fit({fit._about.estimator}; {', '.join(fit.names[:12])})"
+def _stacked(fit: Result) -> Grid:
+    title = f"Fit({about_of(fit).estimator}; {', '.join(fit.names[:12])})"
     if is_traced(fit) or not hasattr(fit.estimate, "__array__"):
         return Grid(title)
-    codes = Counter(np.asarray(fit._code).ravel().tolist())
+    codes = Counter(np.asarray(fit.status).ravel().tolist())
     tally = ", ".join(f"{Status(code)}: {count}" for code, count in sorted(codes.items()))
-    return Grid(f"{title} stacked to shape {np.shape(fit._code)}; {tally}")
+    return Grid(f"{title} stacked to shape {np.shape(fit.status)}; {tally}")
 
 
 def _condition(a: Float[np.ndarray, "n n"]) -> float:

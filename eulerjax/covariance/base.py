@@ -5,16 +5,14 @@ from __future__ import annotations
 import abc
 import functools
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from eulerjax.compiler.routes import Costs, Routed, is_portable
+from eulerjax.compiler.routes import Costs, Routed, is_ours
 from eulerjax.numerics.arrays import floats, is_traced, require_float64
-from eulerjax.numerics.backend import (
-    xp,
-)
+from eulerjax.numerics.backend import xp
 from eulerjax.numerics.records import Editable, static
 from eulerjax.numerics.sums import combine, cross, mean, total
 
@@ -22,10 +20,16 @@ Groups = tuple[Int[Array, " n"], ...]
 
 
 class Covariance(Editable):
-    """S = u K u' / n, where u holds the moments, centred or not, and K weights pairs of observations."""
+    """The base of every estimator of S = u K u' / n, where u holds the moments and K weights pairs of rows.
 
-    if TYPE_CHECKING:  # a field of each subclass, which chooses its place and its default
-        center: bool = static(kw_only=True)
+    A subclass is a dataclass that gives `spread`. Put its settings in fields: compiled code does not notice
+    a change in a global.
+
+    Args:
+        center: Subtract each moment's mean first.
+    """
+
+    center: bool = static(default=True, kw_only=True)
 
     def __check_init__(self) -> None:
         if not isinstance(self.center, bool | np.bool_):
@@ -33,11 +37,11 @@ class Covariance(Editable):
 
     @abc.abstractmethod
     def spread(self, x: Float[Array, "... n"], groups: Groups) -> Float[Array, "... n"]:
-        """x K."""
+        """x K, for a symmetric K. `groups` holds integer codes for each of `group_columns`."""
 
-    @abc.abstractmethod
     def describe(self) -> str:
         """The conventions in force, for the summary."""
+        return f"{type(self).__name__}, {self._centring()}"
 
     @property
     def is_quadratic(self) -> bool:
@@ -46,11 +50,22 @@ class Covariance(Editable):
 
     @property
     def needs_order(self) -> bool:
-        return False
+        """Whether neighbouring rows must be neighbouring periods."""
+        return not self.group_columns
 
     @property
     def group_columns(self) -> tuple[Hashable, ...]:
+        """The columns of the data that label groups of rows."""
         return ()
+
+    @property
+    def reach(self) -> float:
+        """Over how many rows it allows dependence, if that is known in advance."""
+        return 0.0
+
+    def pooled(self) -> Covariance | None:
+        """The estimator that does the same on the sums over its groups, if there is one."""
+        return None
 
     def check(self, nobs: int) -> tuple[str, ...]:
         """Raise ValueError if the sample cannot serve; return any warnings."""
@@ -135,7 +150,7 @@ def _codes(labels: Any, n: int) -> Int[Array, " n"]:
 
 
 def _costs(covariance: Covariance, _: str, f: Float[Array, "m n"], *__: Any) -> Costs | None:
-    return Costs(1e-8 * f.size, 1.0) if is_portable(covariance) else None
+    return Costs(1e-8 * f.size, 1.0) if is_ours(type(covariance)) else None
 
 
 @functools.partial(Routed, costs=_costs)

@@ -8,11 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from eulerjax.covariance.base import Covariance, Groups
+from eulerjax.covariance.robust import Robust
 from eulerjax.numerics.arrays import is_traced
-from eulerjax.numerics.backend import (
-    group_sums,
-    xp,
-)
+from eulerjax.numerics.backend import group_sums, xp
 from eulerjax.numerics.records import static
 
 
@@ -29,7 +27,6 @@ class Cluster(Covariance):
     """
 
     column: Hashable = static()
-    center: bool = static()
 
     def __init__(self, column: Hashable | Sequence[Hashable], center: bool = True) -> None:
         names = tuple(column) if isinstance(column, list | tuple) else (column,)
@@ -51,6 +48,9 @@ class Cluster(Covariance):
     @property
     def group_columns(self) -> tuple[Hashable, ...]:
         return self.column if isinstance(self.column, tuple) else (self.column,)
+
+    def pooled(self) -> Covariance | None:
+        return Robust(self.center) if len(self.group_columns) == 1 else None
 
     def spread(self, x: Float[Array, "... n"], groups: Groups) -> Float[Array, "... n"]:
         if len(groups) == 1:

@@ -14,9 +14,7 @@ from jaxtyping import Array, Float
 from eulerjax.covariance.base import Covariance, Groups, apply_now, as_moment_matrix
 from eulerjax.covariance.kernels import KERNELS, Kernel, andrews, newey_west
 from eulerjax.numerics.arrays import is_traced, whole_number
-from eulerjax.numerics.backend import (
-    xp,
-)
+from eulerjax.numerics.backend import xp
 from eulerjax.numerics.filters import symmetric_filter
 from eulerjax.numerics.linalg import inverse, solve_general
 from eulerjax.numerics.records import static
@@ -42,7 +40,6 @@ class HAC(Covariance):
     setting: float | str | None = static()
     traced: Float[Array, ""] | None
     prewhiten: bool = static()
-    center: bool = static()
 
     def __init__(
         self,
@@ -73,8 +70,8 @@ class HAC(Covariance):
         return not self.prewhiten and not isinstance(self.setting, str)
 
     @property
-    def needs_order(self) -> bool:
-        return True
+    def reach(self) -> float:
+        return self.setting if isinstance(self.setting, float) else 0.0
 
     def check(self, nobs: int) -> tuple[str, ...]:
         if not isinstance(self.setting, float) or 2 * self.setting <= nobs:

@@ -9,10 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eulerjax.numerics.arrays import namespace
-from eulerjax.numerics.backend import (
-    frozen,
-    xp,
-)
+from eulerjax.numerics.backend import frozen, xp
 from eulerjax.numerics.filters import lagged_products
 from eulerjax.numerics.sums import mean, total
 

@@ -38,7 +38,6 @@ class MovingAverage(Covariance):
 
     order: int = static()
     var_lags: int | None = static()
-    center: bool = static()
 
     def __init__(self, order: int, *, var_lags: int | None = None, center: bool = True) -> None:
         self.order = whole_number(order, "order")

@@ -17,6 +17,8 @@ class Robust(Covariance):
 
     center: bool = static(default=True)
 
+    needs_order = False
+
     def spread(self, x: Float[Array, "... n"], groups: Groups) -> Float[Array, "... n"]:
         return x
 

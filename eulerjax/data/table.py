@@ -14,7 +14,6 @@ from jaxtyping import PyTree
 from eulerjax.data.columns import first_non_number, is_a, quote, show, to_numbers
 from eulerjax.data.layout import Layout, recorded_names
 from eulerjax.data.selection import Selection, select
-from eulerjax.methods.panel.selection import select_by_date
 
 __all__ = ["Selection", "Table", "read"]
 
@@ -45,13 +44,10 @@ class Table:
             groups: The columns or index levels that the estimator groups by.
             ordered: Whether the estimator relies on the rows being in time order.
         """
-        return select(*self._read_columns(used), self.layout, groups, ordered)
+        return select(*self.columns(used), self.layout, groups, ordered)
 
-    def select_by_date(self, used: Sequence[bool], time: Hashable) -> Selection:
-        """Like `select`, for a panel in any row order whose rows are to be averaged by `time`."""
-        return select_by_date(*self._read_columns(used), self.layout, time)
-
-    def _read_columns(self, used: Sequence[bool]) -> tuple[list[str], list[Any]]:
+    def columns(self, used: Sequence[bool]) -> tuple[list[str], list[Any]]:
+        """The names and the numbers of the `used` leaves."""
         leaves = jax.tree.leaves(self.arrays)
         chosen = [i for i, (_, is_used) in enumerate(zip(leaves, used, strict=True)) if is_used]
         for i in chosen:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float
 
-from eulerjax.core.diagnosis import EstimationError
+from eulerjax.core.fit import EstimationError
 from eulerjax.data.layout import no_such_column
 from eulerjax.data.table import read
 from eulerjax.data.units import require_gross_growth, require_gross_return

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 import warnings
 from collections import Counter
@@ -13,16 +12,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from eulerjax.core.diagnosis import EstimationWarning
+from eulerjax.core.fit import EstimationWarning, Fit, assemble, require_converged, without_sample
 from eulerjax.core.hypothesis import HypothesisTest
 from eulerjax.core.problem import Problem, routed, solve
-from eulerjax.core.result import Fit, assemble, without_sample, workings
+from eulerjax.core.result import about_of, errors_of, is_single, workings
 from eulerjax.core.status import Status
-from eulerjax.covariance.cluster import Cluster
 from eulerjax.inference.errors import with_default_errors
 from eulerjax.inference.resampling import resample
-from eulerjax.inference.restrictions import require_converged
-from eulerjax.methods.sieve.estimator import SieveMD
 from eulerjax.montecarlo.run import monte_carlo
 from eulerjax.numerics.arrays import is_traced, namespace, on_host, probability, whole_number
 from eulerjax.numerics.backend import frozen, map_solves
@@ -55,7 +51,7 @@ class Bootstrap(Record):
     def tests(self) -> dict[str, HypothesisTest]:
         """The fit's tests of overidentification, with bootstrap p-values."""
         # With zero outside the hull the statistic is infinite, not unknown.
-        beyond, results = on_host(self.draws._code) == Status.OUTSIDE_HULL, {}
+        beyond, results = self.draws.status == Status.OUTSIDE_HULL, {}
         for name, test in self.fit.tests.items():
             stat, drawn = on_host((test.stat, self.draws.tests[name].stat))
             xp, used = namespace(stat, drawn), (self.draws.converged | beyond).sum(-1)
@@ -71,7 +67,7 @@ class Bootstrap(Record):
     @property
     def se(self) -> PyTree:
         """The standard deviation of the draws, shaped like the start."""
-        return self.fit._about.parameters.unflatten(self._spread())
+        return about_of(self.fit).parameters.unflatten(self._spread())
 
     def intervals(self, level: float = 0.95, kind: str | None = None) -> tuple[PyTree, PyTree]:
         """The lower and the upper ends, each shaped like the start.
@@ -81,7 +77,7 @@ class Bootstrap(Record):
             kind: "studentized", the symmetric percentile-t interval, or "percentile". By default the first,
                 except for a sieve.
         """
-        low, high = map(self.fit._about.parameters.unflatten, self._ends(level, kind))
+        low, high = map(about_of(self.fit).parameters.unflatten, self._ends(level, kind))
         return low, high
 
     def band(
@@ -95,7 +91,7 @@ class Bootstrap(Record):
             uniform: Whether the band is to hold at all points at once. It is then the estimate plus or minus
                 one multiple of the draws' standard deviation; otherwise the draws' percentiles at each point.
         """
-        level, unflatten = probability(level, "level"), self.fit._about.parameters.unflatten
+        level, unflatten = probability(level, "level"), about_of(self.fit).parameters.unflatten
         if self.fit.estimate.ndim > 1:
             raise ValueError(
                 "These are stacked bootstraps. Call band inside the experiment, or under jax.vmap."
@@ -150,12 +146,12 @@ class Bootstrap(Record):
                 return tuple(
                     xp.nanquantile(draws, xp.array([1 - level, 1 + level]) / 2, axis=-2) + self._blank
                 )
-            t = xp.abs(draws - estimate[..., None, :]) / (self.draws._errors + ~free)
-            reach = xp.nanquantile(t, level, axis=-2, method="higher") * self.fit._errors + self._blank
+            t = xp.abs(draws - estimate[..., None, :]) / (errors_of(self.draws) + ~free)
+            reach = xp.nanquantile(t, level, axis=-2, method="higher") * errors_of(self.fit) + self._blank
         return estimate - reach, estimate + reach
 
     def _grid(self) -> Grid:
-        if not self.fit._is_single:
+        if not is_single(self.fit):
             return Grid(f"Bootstrap({self.draws!r})")
         rows = [[str(name), *map(number, row)] for name, *row in self.to_frame().itertuples()]
         blocks = [[["", "estimate", "bootstrap s.e.", "95% low", "95% high"], *rows]]
@@ -179,7 +175,7 @@ class Bootstrap(Record):
                 ("Warning", f"A bound binds for {', '.join(stuck)}, which casts doubt on every interval.")
             )
         notes += [("Failed", f"{count}: {status}") for status, count in failures.most_common()]
-        return Grid(f"Bootstrap of {self.fit._about.estimator}", blocks, notes)
+        return Grid(f"Bootstrap of {about_of(self.fit).estimator}", blocks, notes)
 
     def __repr__(self) -> str:
         return self._grid().text()
@@ -213,12 +209,12 @@ def bootstrap(
         progress: Likewise.
     """
     inner, reps = workings(fit, "bootstrap"), whole_number(reps, "reps", 2)
+    inner.problem.estimator.require("bootstrap")
     require_converged(fit)
     fit = with_default_errors(fit)
     block, nclusters, scheme = _scheme(inner.problem, block, fit.bandwidth)
-    recentred = not isinstance(inner.problem.estimator, SieveMD)
-    prepare = _recentred if recentred else _restarted
-    problem, about = prepare(frozen(inner.problem), frozen(fit.estimate)), fit._about
+    recentred = inner.problem.estimator.traits.recentres
+    problem, about = _for_draws(*frozen((inner.problem, fit.estimate)), recentred), about_of(fit)
 
     def draw(key: PRNGKeyArray) -> Fit:
         drawn = resample(problem, key, block, nclusters)
@@ -247,9 +243,9 @@ def bootstrap(
 def _scheme(problem: Problem, block: int | None, chosen: Float[Array, ""] | None) -> tuple[int, int, str]:
     """The block length, the number of clusters or zero, and a description."""
     estimator, sample = problem.estimator, problem.sample
-    covariance = getattr(estimator, "covariance", None)
+    covariance = estimator.moment_covariance
     if sample.groups:
-        if type(covariance) is not Cluster or len(sample.groups) > 1:
+        if covariance is None or covariance.pooled() is None:
             raise ValueError(
                 "The bootstrap can resample rows, blocks, or the clusters of one column, and no other groups."
             )
@@ -262,9 +258,9 @@ def _scheme(problem: Problem, block: int | None, chosen: Float[Array, ""] | None
         count = int(np.max(sample.groups[0])) + 1
         return 1, count, f"{count} clusters resampled"
     if block is None:
-        bandwidth, window = getattr(covariance, "setting", None), 2 * getattr(estimator, "smooth", 0) + 1
-        bandwidth = bandwidth if chosen is None or is_traced(chosen) else float(chosen)
-        longest = max(sample.nobs ** (1 / 3), bandwidth if isinstance(bandwidth, float) else 0, 2 * window)
+        known = 0.0 if covariance is None else covariance.reach
+        bandwidth = known if chosen is None or is_traced(chosen) else float(chosen)
+        longest = max(sample.nobs ** (1 / 3), 2, bandwidth, estimator.traits.reach)
         block = min(math.ceil(longest), sample.nobs // 2) if estimator.needs_order else 1
     if 2 * whole_number(block, "block", 1) > sample.nobs:
         raise ValueError(f"block={block} is over half of the {sample.nobs} observations.")
@@ -272,15 +268,13 @@ def _scheme(problem: Problem, block: int | None, chosen: Float[Array, ""] | None
 
 
 @routed
-def _centre(problem: Problem, estimate: Float[Array, " all"]) -> Float[Array, " m"]:
-    return mean(problem.sample.values(problem.sample.select(estimate)))
+def _centre(problem: Problem) -> Float[Array, " m"]:
+    return mean(problem.sample.values(problem.sample.select(problem.sample.base)))
 
 
-def _recentred(problem: Problem, estimate: Float[Array, " all"]) -> Problem:
-    return problem.replace(sample=problem.sample.replace(base=estimate, shift=_centre(problem, estimate)))
-
-
-def _restarted(problem: Problem, estimate: Float[Array, " all"]) -> Problem:
-    """A sieve's draws start from the estimate, which is near enough for Newton's method alone."""
-    estimator = dataclasses.replace(problem.estimator, no_errors="this is a bootstrap draw")  # type: ignore[call-arg]
-    return problem.starting(estimate).replace(estimator=estimator, optimizer=None)
+def _for_draws(problem: Problem, estimate: Float[Array, " all"], recentred: bool) -> Problem:
+    """Draws start from the estimate. Without recentring, that is near enough for Newton's method alone."""
+    problem = problem.starting(estimate).replace(estimator=problem.estimator.for_draws())
+    if not recentred:
+        return problem.replace(optimizer=None)
+    return problem.replace(sample=problem.sample.replace(shift=_centre(problem)))

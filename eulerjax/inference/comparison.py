@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from eulerjax.core.result import Fit
+from eulerjax.core.fit import Fit
+from eulerjax.core.result import about_of, errors_of, is_single
 from eulerjax.numerics.arrays import whole_number
 from eulerjax.report.grid import Grid, number, pvalue
 
@@ -54,7 +55,7 @@ class Comparison:
             lines.append([label, *(self._cell(fit, entries, name, quantity) for fit, entries in columns)])
         notes = [("Note", "Standard errors are in brackets.")]
         for label, fit in self.fits.items():
-            notes.append((label, f"{fit._about.estimator}; {fit._about.conventions}."))
+            notes.append((label, f"{about_of(fit).estimator}; {about_of(fit).conventions}."))
             notes += [(label, f"Failed: {fit.status}.")] * (not fit.converged)
             notes += [(label, f"Warning: {warning}") for warning in fit.warnings]
         return Grid("", [lines], notes)
@@ -79,7 +80,7 @@ class Comparison:
 
 def _entries(fit: Fit) -> dict[tuple[str, str], float]:
     entries: dict[tuple[str, str], float] = {}
-    for name, estimate, se in zip(fit.names, np.asarray(fit.estimate), fit._errors, strict=True):
+    for name, estimate, se in zip(fit.names, np.asarray(fit.estimate), errors_of(fit), strict=True):
         entries |= {(name, "estimate"): float(estimate), (name, "se"): float(se)}
     if fit.overid.df:
         name, test = next(iter(fit.tests.items()))
@@ -102,6 +103,6 @@ def compare(fits: Mapping[Hashable, Fit] | Sequence[Fit], *, digits: int = 4) ->
         raise TypeError('compare takes a list of fits, or a dict such as {"GMM": fit1, "CUE": fit2}.')
     pairs = fits.items() if isinstance(fits, Mapping) else [(f"({i + 1})", fit) for i, fit in enumerate(fits)]
     for label, fit in pairs:
-        if not isinstance(fit, Fit) or not fit._is_single:
+        if not isinstance(fit, Fit) or not is_single(fit):
             raise TypeError(f"Column {label} must be one finished fit, not {fit!r}.")
     return Comparison({str(label): fit for label, fit in pairs}, whole_number(digits, "digits", 1))

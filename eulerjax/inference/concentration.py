@@ -10,12 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from eulerjax.core.estimator import Code, Root
 from eulerjax.core.problem import Problem, solve
 from eulerjax.core.status import Status
-from eulerjax.numerics.backend import (
-    placeholder,
-    select,
-    while_loop,
-    xp,
-)
+from eulerjax.numerics.backend import placeholder, select, while_loop, xp
 from eulerjax.numerics.linalg import dot, inverse
 
 # A hypothesis further than this many standard errors from the estimate is also approached in stages.

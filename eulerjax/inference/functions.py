@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -10,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from eulerjax.core.fit import Fit, amended, require_converged
 from eulerjax.core.hypothesis import HypothesisTest
 from eulerjax.core.parameters import Parameters
-from eulerjax.core.result import Fit
-from eulerjax.inference.restrictions import require_converged, require_wald, wald
+from eulerjax.core.result import about_of, is_single
+from eulerjax.inference.restrictions import require_wald, wald
 from eulerjax.numerics.arrays import is_traced, on_host
 
 
@@ -29,7 +29,7 @@ def delta_method(fit: Fit, function: Callable[[PyTree], PyTree]) -> Fit:
     layouts, free = [], np.array(fit.free)
 
     def flat(theta: Float[Array, " k"]) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
-        layout, values = Parameters.read(function(fit._about.parameters.unflatten(theta)))
+        layout, values = Parameters.read(function(about_of(fit).parameters.unflatten(theta)))
         layouts.append(layout)
         return (jnp.asarray(values),) * 2
 
@@ -39,15 +39,13 @@ def delta_method(fit: Fit, function: Callable[[PyTree], PyTree]) -> Fit:
         return jnp.where(jnp.isnan(estimate).any(), jnp.nan, values), jacobian @ cov @ jacobian.T
 
     estimate, cov = jax.jit(jnp.vectorize(one, signature="(k),(k,k)->(r),(r,r)"))(fit.estimate, fit.cov)
-    if fit._is_single and not is_traced(cov) and not (np.isfinite(estimate).all() and np.isfinite(cov).all()):
+    if is_single(fit) and not is_traced(cov) and not (np.isfinite(estimate).all() and np.isfinite(cov).all()):
         raise ValueError(
             f"The function or its derivative is not finite at the estimate: it gives {estimate}."
         )
-    conventions = f"{fit._about.conventions}; delta method"
-    about = dataclasses.replace(
-        fit._about, parameters=layouts[0], free=(True,) * estimate.shape[-1], conventions=conventions
-    )
-    return dataclasses.replace(fit, estimate=estimate, cov=cov, _last=estimate, _workings=None, _about=about)
+    conventions = f"{about_of(fit).conventions}; delta method"
+    about = {"parameters": layouts[0], "free": (True,) * estimate.shape[-1], "conventions": conventions}
+    return amended(fit, about, estimate=estimate, cov=cov, _last=estimate, _workings=None)
 
 
 def wald_test(fit: Fit, function: Callable[[PyTree], PyTree]) -> HypothesisTest:
@@ -55,7 +53,7 @@ def wald_test(fit: Fit, function: Callable[[PyTree], PyTree]) -> HypothesisTest:
     derived = delta_method(fit, function)
     require_wald(derived)
     test = wald(*on_host((derived.estimate, derived.cov)))
-    if derived._is_single and np.isnan(test.stat):
+    if is_single(derived) and np.isnan(test.stat):
         raise ValueError(
             "The restrictions have a singular covariance: one repeats the others, or does not vary with the "
             "free parameters at the estimate."

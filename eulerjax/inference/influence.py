@@ -10,13 +10,12 @@ from jaxtyping import Array, Float
 
 from eulerjax.compiler.routes import Costs, Routed
 from eulerjax.core.estimator import Evidence, Root
+from eulerjax.core.fit import Fit, require_converged
 from eulerjax.core.problem import Problem, follow, routed
-from eulerjax.core.result import Fit, workings
-from eulerjax.inference.restrictions import require_converged
+from eulerjax.core.result import workings
 from eulerjax.numerics.arrays import on_host
 from eulerjax.numerics.backend import xp
 from eulerjax.numerics.derivatives import wide_jacobian
-from eulerjax.numerics.linalg import inverse
 
 
 def influence(fit: Fit) -> Float[Array, "n k"]:
@@ -26,6 +25,7 @@ def influence(fit: Fit) -> Float[Array, "n k"]:
     that of the window centred on the observation.
     """
     inner = workings(fit, "influence")
+    inner.problem.estimator.require("influence")
     require_converged(fit)
     return response(inner.problem, inner.root, fit.converged, "mass")
 
@@ -44,20 +44,13 @@ def sensitivity(fit: Fit, *, exact: bool = False) -> Float[Array, "k m"]:
     require_converged(fit)
     if exact:
         return jax.device_put(-on_host(response(inner.problem, inner.root, fit.converged, "shift")).T)
-    if not inner.problem.estimator.counts_moments:
-        raise ValueError("That formula ignores a sieve's penalty and its first step. Pass exact=True.")
+    inner.problem.estimator.require("sensitivity")
     return _plug_in(inner.problem, inner.evidence, fit.converged)
-
-
-def projection(evidence: Evidence) -> Float[Array, "k m"]:
-    """(G'WG)⁻¹G'W."""
-    weighted = evidence.jacobian.T @ evidence.weight
-    return inverse(weighted @ evidence.jacobian)[0] @ weighted
 
 
 @routed
 def _plug_in(problem: Problem, evidence: Evidence, converged: Array) -> Float[Array, "k m"]:
-    return xp.where(converged, problem.sample.embed(-projection(evidence)), np.nan)
+    return xp.where(converged, problem.sample.embed(-evidence.projection()), np.nan)
 
 
 def response_costs(problem: Problem, by_rows: bool) -> Costs | None:

@@ -11,17 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from eulerjax.compiler.routes import Routed
+from eulerjax.core.fit import Fit, assemble, without_sample
 from eulerjax.core.problem import Answer, Problem, routed, solve
-from eulerjax.core.result import Fit, assemble, without_sample, workings
+from eulerjax.core.result import about_of, errors_of, is_single, workings
 from eulerjax.core.status import Status
 from eulerjax.inference.errors import with_default_errors
 from eulerjax.numerics.arrays import floats, namespace, whole_number
-from eulerjax.numerics.backend import (
-    frozen,
-    map_solves,
-    vmap,
-    xp,
-)
+from eulerjax.numerics.backend import frozen, map_solves, vmap, xp
 from eulerjax.numerics.linalg import square_root
 from eulerjax.numerics.records import Record
 from eulerjax.report.grid import Grid, number
@@ -46,7 +42,7 @@ class Multistart(Record):
         import pandas as pd
 
         estimates, errors, stats = (
-            np.asarray(x) for x in (self.fits.estimate, self.fits._errors, self.fits.overid.stat)
+            np.asarray(x) for x in (self.fits.estimate, errors_of(self.fits), self.fits.overid.stat)
         )
         counts: Counter[int] = Counter()
         for i in np.argsort(stats)[: np.sum(self.fits.converged)]:
@@ -57,7 +53,7 @@ class Multistart(Record):
         return pd.concat([pd.DataFrame(estimates[kept], columns=self.fits.names), tallies], axis=1)
 
     def __repr__(self) -> str:
-        if not self.best._is_single:
+        if not is_single(self.best):
             return f"Multistart({self.fits!r})"
         frame = self.to_frame()
         rows = [
@@ -67,7 +63,7 @@ class Multistart(Record):
         failures = Counter(Status(code) for code in np.asarray(self.fits.status) if code)
         notes = [("Failed", f"{count}: {status}") for status, count in failures.most_common()]
         title = (
-            f"{self.best._about.estimator}: {len(frame)} solution(s) from {len(self.fits.estimate)} starts"
+            f"{about_of(self.best).estimator}: {len(frame)} solution(s) from {len(self.fits.estimate)} starts"
         )
         return Grid(title, [[["", *frame.columns], *rows]], notes).text()
 
@@ -95,7 +91,7 @@ def multistart(fit: Fit, starts: int | PyTree = 64, *, seed: int = 0) -> Multist
     # Solving again from the chosen start makes the best fit differentiable.
     best = problem.starting(namespace(chosen, problem).where(np.array(fit.free), chosen, problem.sample.base))
     return Multistart(
-        assemble(best, solve(best), fit._about), without_sample(assemble(problem, every, fit._about))
+        assemble(best, solve(best), about_of(fit)), without_sample(assemble(problem, every, about_of(fit)))
     )
 
 
@@ -108,7 +104,7 @@ def _given(fit: Fit, problem: Problem, starts: PyTree) -> Float[Array, "n all"]:
             raise ValueError(f"starts has shape {points.shape}, but it needs (starts, {len(base)}).")
         return points
     columns: dict[int, Any] = {}
-    for name, positions, values in fit._about.parameters.entries(starts, "starts"):
+    for name, positions, values in about_of(fit).parameters.entries(starts, "starts"):
         values = floats(values)
         if not values.ndim or not values.size or values.size != len(values) * len(positions):
             raise ValueError(

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from eulerjax.core.result import Fit
+from eulerjax.core.fit import Fit, require_converged
+from eulerjax.core.result import bounds_of, errors_of
 from eulerjax.inference.profiles import Profile
-from eulerjax.inference.restrictions import checked_method, judge, one_parameter, require_converged
+from eulerjax.inference.restrictions import checked_method, judge, one_parameter
 from eulerjax.numerics.arrays import on_host, probability, whole_number
 from eulerjax.report import style
 
@@ -109,6 +110,5 @@ def _window(fit: Fit, at: list[int], within: Any) -> np.ndarray:
             raise ValueError(f"within must be ((x_low, x_high), (y_low, y_high)), not {within!r}.")
         return window
     require_converged(fit)
-    window = np.asarray(fit.estimate)[at, None] + 6 * np.asarray(fit._errors)[at, None] * [-1, 1]
-    bounds = None if fit._workings is None else fit._workings.problem.bounds
-    return window if bounds is None else np.clip(window, *np.asarray(bounds)[:, at, None])
+    window = np.asarray(fit.estimate)[at, None] + 6 * np.asarray(errors_of(fit))[at, None] * [-1, 1]
+    return np.clip(window, *bounds_of(fit)[:, at, None])

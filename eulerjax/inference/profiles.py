@@ -12,7 +12,8 @@ import scipy
 from jaxtyping import Float
 
 from eulerjax.compiler.routes import Batch
-from eulerjax.core.result import Fit
+from eulerjax.core.fit import Fit
+from eulerjax.core.result import bounds_of, errors_of, is_single, kept_workings
 from eulerjax.inference.concentration import Plan
 from eulerjax.inference.restrictions import checked_method, judge, one_parameter
 from eulerjax.numerics.arrays import is_traced, on_host, whole_number
@@ -52,7 +53,7 @@ class Scan:
 
     def __init__(self, fit: Fit, parameter: Hashable, method: str, within: Any, purpose: str) -> None:
         self.method = checked_method(fit, method, purpose)
-        if not fit._is_single:
+        if not is_single(fit):
             raise TypeError(
                 f"{purpose} takes one finished fit, since the number of pieces is not known in advance. To "
                 "simulate coverage, use restriction_test at the true value."
@@ -60,9 +61,9 @@ class Scan:
         self.fit, self.position = fit, one_parameter(fit, parameter)
         self.name = fit.names[self.position]
         self.low, self.high = self._limits(within)
-        self.centre, se = float(np.asarray(fit.estimate)[self.position]), float(fit._errors[self.position])
-        base = None if fit._workings is None else np.asarray(fit._workings.problem.sample.base)
-        self.start = self.centre if base is None else float(base[self.position])
+        self.centre, se = float(np.asarray(fit.estimate)[self.position]), float(errors_of(fit)[self.position])
+        inner = kept_workings(fit)
+        self.start = float(np.asarray(inner.problem.sample.base)[self.position]) if inner else self.centre
         self.centre = self.centre if fit.converged else self.start
         size = max(abs(self.start), abs(self.centre))
         self.spread = se if se > 0 else size or 1.0
@@ -73,8 +74,7 @@ class Scan:
         self.points: dict[float, Point] = {}
 
     def _limits(self, within: Any) -> tuple[float, float]:
-        bounds = None if self.fit._workings is None else self.fit._workings.problem.bounds
-        low, high = (-np.inf, np.inf) if bounds is None else np.asarray(bounds)[:, self.position]
+        low, high = bounds_of(self.fit)[:, self.position]
         if within is None:
             return float(low), float(high)
         if is_traced(within) or np.shape(within) != (2,):

@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from eulerjax.core.problem import Problem
 from eulerjax.core.sample import Sample, Theta
-from eulerjax.covariance.robust import Robust
-from eulerjax.methods.sieve.conditional import ConditionalSample
 
 
 class Resampled(Sample):
@@ -37,18 +33,17 @@ def resample(problem: Problem, key: PRNGKeyArray, block: int, nclusters: int) ->
     """The problem on rows drawn in blocks, or on whole clusters if `nclusters` is not zero."""
     sample = problem.sample
     rows = block_rows(key, nclusters or sample.nobs, block)
-    if isinstance(sample, ConditionalSample):
+    if sample.weighs_rows:
         # Each row stays in place and counts as often as it is drawn, which leaves a recursion unbroken.
         counts = jnp.bincount(rows, length=len(rows)).astype(float)
         return problem.replace(sample=sample.replace(mass=counts[sample.groups[0]] if nclusters else counts))
     if not sample.whole and not nclusters:
         columns = [jnp.asarray(column)[rows] for column in sample.columns]
         return problem.replace(sample=sample.replace(columns=columns))
-    fields = {field.name: getattr(sample, field.name) for field in dataclasses.fields(sample)}
     if not nclusters:
-        return problem.replace(sample=Resampled(**fields, rows=rows))
+        return problem.replace(sample=Resampled.extending(sample, rows=rows))
     # Clusters differ in size and shapes may not, so each cluster's sum becomes one observation.
-    fields.update(groups=(), nobs=nclusters)
-    pooled = Resampled(**fields, rows=rows, clusters=sample.groups[0])
-    robust = Robust(problem.estimator.covariance.center)  # type: ignore[attr-defined]
-    return problem.replace(sample=pooled, estimator=problem.estimator.replace(covariance=robust))
+    pooled = Resampled.extending(sample, groups=(), nobs=nclusters, rows=rows, clusters=sample.groups[0])
+    assert problem.estimator.moment_covariance is not None
+    estimator = problem.estimator.replace(covariance=problem.estimator.moment_covariance.pooled())
+    return problem.replace(sample=pooled, estimator=estimator)

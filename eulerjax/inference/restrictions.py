@@ -4,26 +4,23 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from eulerjax.compiler.routes import Batch
-from eulerjax.core.diagnosis import EstimationError, EstimationWarning, explain
-from eulerjax.core.estimator import Code
+from eulerjax.core.estimator import Code, Feature
+from eulerjax.core.fit import EstimationError, EstimationWarning, Fit, require_converged
 from eulerjax.core.hypothesis import HypothesisTest
+from eulerjax.core.posing import Values
 from eulerjax.core.problem import Problem, follow, routed
-from eulerjax.core.result import Fit, workings
+from eulerjax.core.result import about_of, bounds_of, has_wald, workings
 from eulerjax.core.status import Status
 from eulerjax.inference.concentration import Plan, concentrate
-from eulerjax.methods.gmm.cue import CUE
-from eulerjax.methods.gmm.scores import score_test
+from eulerjax.inference.scores import score_test
 from eulerjax.numerics.arrays import is_traced, namespace, on_host
-from eulerjax.numerics.backend import (
-    frozen,
-    xp,
-)
+from eulerjax.numerics.backend import frozen, xp
 from eulerjax.numerics.linalg import eigenvalues, inverse, whitener
 
 METHODS = ("wald", "distance", "S", "K", "CLR")
@@ -36,7 +33,7 @@ class Verdict(NamedTuple):
     lowest: Float[Array, ""] | float = 0.0  # the criterion there
 
 
-def restriction_test(fit: Fit, values: dict[Any, Any], method: str = "distance") -> HypothesisTest:
+def restriction_test(fit: Fit, values: Values, method: str = "distance") -> HypothesisTest:
     """Test that some or all of the parameters take given values; the others are concentrated out.
 
     If the restricted search fails the result is NaN under `jit` and `vmap`, and `EstimationError` otherwise.
@@ -49,15 +46,16 @@ def restriction_test(fit: Fit, values: dict[Any, Any], method: str = "distance")
             (Kleibergen 2005).
     """
     method = checked_method(fit, method, "restriction_test")
-    positions, target = fit._about.parameters.assign(values, "The hypothesis")
+    positions, target = about_of(fit).parameters.assign(values, "The hypothesis")
     require_free(fit, positions)
     verdict = judge(fit, positions, target, method)
-    if not is_traced(verdict) and np.ndim(verdict.test.stat) == 0 and np.isnan(verdict.test.stat):
+    if is_traced(verdict) or np.ndim(verdict.test.stat):
+        return verdict.test
+    if np.isnan(verdict.test.stat):
         status = Status(int(verdict.code) or Status.NOT_IDENTIFIED)
         raise EstimationError(f"The {method} statistic cannot be computed at {values}: {status}.", fit)
-    if not is_traced(verdict) and np.ndim(verdict.test.stat) == 0:
-        for doubt in doubts(fit, positions, method, float(verdict.test.stat), np.asarray(verdict.params)):
-            warnings.warn(doubt, EstimationWarning, stacklevel=2)
+    for doubt in doubts(fit, positions, method, float(verdict.test.stat), np.asarray(verdict.params)):
+        warnings.warn(doubt, EstimationWarning, stacklevel=2)
     return verdict.test
 
 
@@ -72,16 +70,11 @@ def doubts(
             f"The criterion is lower at {where} than at the estimate, so distances are not measured from its "
             "minimum. See multistart, or set bounds."
         )
-    if (
-        method != "wald"
-        and fit._workings is not None
-        and (bounds := fit._workings.problem.bounds) is not None
-    ):
-        binds = (params == np.asarray(bounds)).any(axis=0) & fit.free
-        if names := [fit.names[i] for i in np.flatnonzero(binds) if i not in tested]:
-            notes.append(
-                f"Under the hypothesis a bound binds for {', '.join(names)}: the test may reject too often."
-            )
+    binds = (params == bounds_of(fit)).any(axis=0) & fit.free
+    if method != "wald" and (names := [fit.names[i] for i in np.flatnonzero(binds) if i not in tested]):
+        notes.append(
+            f"Under the hypothesis a bound binds for {', '.join(names)}: the test may reject too often."
+        )
     return notes
 
 
@@ -91,26 +84,21 @@ def checked_method(fit: Fit, method: Any, purpose: str) -> str:
     if not isinstance(method, str) or method.lower() not in known:
         raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}.")
     method = known[method.lower()]
-    if method != "wald" or not isinstance(fit, Fit):
-        workings(fit, purpose)
-    if method == "wald":
+    if method == "wald" and isinstance(fit, Fit):
         require_wald(fit)
+    else:
+        workings(fit, purpose).problem.estimator.require(cast(Feature, method))
     if method in ("wald", "distance"):
         require_converged(fit)
     return method
 
 
 def require_wald(fit: Fit) -> None:
-    if not fit._wald_is_valid:
+    if not has_wald(fit):
         raise ValueError(
             "Wald tests and intervals are not valid with few dates, where the estimate is not normal. Use "
             'restriction_test or confidence_set with method="S" or "distance".'
         )
-
-
-def require_converged(fit: Fit) -> None:
-    if fit._is_single and not fit.converged:
-        raise EstimationError(f"There is no estimate to work from. {explain(fit)}", fit)
 
 
 def require_free(fit: Fit, positions: Sequence[int]) -> None:
@@ -122,7 +110,7 @@ def require_free(fit: Fit, positions: Sequence[int]) -> None:
 
 
 def one_parameter(fit: Fit, name: Hashable) -> int:
-    positions = fit._about.parameters.find(name, "The parameter argument")
+    positions = about_of(fit).parameters.find(name, "The parameter argument")
     if len(positions) > 1:
         raise ValueError(
             f"{name!r} holds {len(positions)} numbers. Name one, such as {fit.names[positions[0]]!r}."
@@ -143,21 +131,11 @@ def judge(
     if method == "wald":
         estimate, cov = on_host((fit.estimate, fit.cov))
         at = np.array(positions)
-        return Verdict(wald(estimate[..., at] - target, cov[..., at[:, None], at]), estimate, fit._code)
+        return Verdict(wald(estimate[..., at] - target, cov[..., at[:, None], at]), estimate, fit.status)
     inner = workings(fit, "restriction_test")
     weight, plan = inner.evidence.weight, plan or Plan.full(len(fit.free))
-    return _judge(
-        inner.problem,
-        fit.estimate,
-        fit.cov,
-        weight,
-        fit.overid,
-        target,
-        plan,
-        tuple(positions),
-        method,
-        batch=batch,
-    )
+    known = fit.estimate, fit.cov, weight, fit.overid
+    return _judge(inner.problem, *known, target, plan, tuple(positions), method, batch=batch)
 
 
 def wald(gap: Float[Array, "... r"], cov: Float[Array, "... r r"]) -> HypothesisTest:
@@ -193,12 +171,12 @@ def _judge(
     params = restricted.sample.complete(root[: restricted.sample.nfree])
 
     if method in ("K", "CLR"):
-        assert isinstance(concentrator, CUE)
+        assert estimator.moment_covariance is not None
         is_tested = np.isin(sample.positions, tested)
-        test = score_test(method, concentrator.covariance, sample, sample.select(params), is_tested)
+        test = score_test(method, estimator.moment_covariance, sample, sample.select(params), is_tested)
     else:
         outcome = concentrator.summarise(root, restricted.sample)
-        test = estimator.calibrate(method, next(iter(outcome.tests.values())), overid)
+        test = estimator.calibrate(method, outcome.overid, overid)
     if method == "distance" and overid.law == "weighted chi2":
         test = _inefficient(test, problem, anchor, cov, weight, tested)
     # Outside the hull the likelihood is zero, which rejects the hypothesis.

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from eulerjax.core.diagnosis import EstimationError
-from eulerjax.core.result import Fit
+from eulerjax.core.fit import EstimationError, Fit
+from eulerjax.core.result import errors_of
 from eulerjax.inference.profiles import Point, Scan
 from eulerjax.inference.restrictions import doubts
 from eulerjax.numerics.arrays import probability
@@ -91,7 +91,7 @@ def confidence_set(
     level = probability(level, "level")
     scan = Scan(fit, parameter, method, within, "confidence_set")
     if scan.method == "wald":
-        reach = float(normal_reach(level) * fit._errors[scan.position])
+        reach = float(normal_reach(level) * errors_of(fit)[scan.position])
         estimate = float(np.asarray(fit.estimate)[scan.position])
         ends = (max(estimate - reach, scan.low), min(estimate + reach, scan.high))
         pieces = [ends] if ends[0] <= ends[1] else []

@@ -17,8 +17,8 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree, Shaped
 
 from eulerjax.compiler.fusion import Fused
 from eulerjax.compiler.tracing import Traced, trace
+from eulerjax.core.fit import Fit, without_sample
 from eulerjax.core.parameters import in_order
-from eulerjax.core.result import Fit, without_sample
 from eulerjax.numerics.arrays import is_traced
 from eulerjax.numerics.records import Record, static
 

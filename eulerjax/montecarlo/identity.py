@@ -1,6 +1,5 @@
 """Telling whether replications computed elsewhere, or earlier, belong to this experiment."""
 
-import hashlib
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -8,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
 from eulerjax._version import __version__
+from eulerjax.compiler.identity import digest
 from eulerjax.montecarlo.chunks import Runner
 
 Arrays = Mapping[str, np.ndarray]
@@ -31,35 +30,7 @@ def fingerprint(runner: Runner) -> str:
     Equal digests vouch for a replication. Unequal ones prove nothing, since any upgrade changes them:
     they only decide how much is recomputed.
     """
-    digest = hashlib.sha256(repr(versions()).encode())
-    _add(digest, (runner.traced.program.jaxpr, runner.traced.constants))
-    return digest.hexdigest()
-
-
-def _add(digest: Any, value: Any) -> None:
-    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-        jaxpr = getattr(value, "jaxpr", value)
-        numbers = {v: i for i, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-
-        def atoms(variables: Any) -> list[Any]:
-            return [np.asarray(v.val) if isinstance(v, core.Literal) else numbers[v] for v in variables]
-
-        for eqn in jaxpr.eqns:
-            params = [(name, p) for name, p in sorted(eqn.params.items()) if name != "name"]
-            _add(digest, (eqn.primitive.name, params, atoms(eqn.invars)))
-            numbers.update({v: len(numbers) + i for i, v in enumerate(eqn.outvars)})
-        _add(digest, (atoms(jaxpr.outvars), list(getattr(value, "consts", ()))))
-    elif isinstance(value, tuple | list):
-        digest.update(b"(%d" % len(value))
-        for item in value:
-            _add(digest, item)
-    elif isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        _add(digest, jax.random.key_data(value))
-    elif isinstance(value, np.ndarray | jax.Array):
-        digest.update(f"{value.shape}{value.dtype}".encode() + np.asarray(value).tobytes())
-    else:
-        text = type(value).__name__ if callable(value) else repr(value)
-        digest.update(re.sub(" at 0x[0-9a-fA-F]+", "", text).encode() + b";")
+    return digest(versions(), runner.traced.program.key, runner.traced.constants)
 
 
 def sample_size(shapes: Mapping[str, Any]) -> int:

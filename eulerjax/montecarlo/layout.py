@@ -18,9 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from eulerjax.core.fit import Fit
 from eulerjax.core.hypothesis import HypothesisTest
 from eulerjax.core.parameters import Parameters, in_order
-from eulerjax.core.result import About, Fit
+from eulerjax.core.result import About, about_of
 
 Node = dict[str, Any]
 
@@ -45,6 +46,7 @@ FIT_FACTS = {
     "moment_names": "moment_names",
     "span": "span",
     "warnings": "warnings",
+    "has_wald": "has_wald",
 }
 TEST_ARRAYS = {"stat": "stat", "shape": "shape"}
 TEST_FACTS = {"df": "df", "law": "law"}
@@ -87,7 +89,7 @@ def _encode(value: Any, name: str, leaf: Callable[[Any, str], Node]) -> Node:
     if isinstance(value, HypothesisTest):
         return {"type": "test", "fields": fields(TEST_ARRAYS), "facts": _facts(value, TEST_FACTS)}
     if isinstance(value, Fit):
-        about = value._about
+        about = about_of(value)
         start = _encode_start(about.parameters)
         return {
             "type": "fit",
@@ -215,7 +217,7 @@ def _decode_container(node: Node, like: Any, name: str, leaf: Callable[[Node], A
 def _decode_start(start: Node, like: Any, name: str) -> Parameters:
     leaves, shapes = _tuples(start["names"]), _tuples(start["shapes"])
     if like is not None:
-        given = like._about.parameters if isinstance(like, Fit) else None
+        given = about_of(like).parameters if isinstance(like, Fit) else None
         if given is None or (given.leaves, given.shapes) != (leaves, shapes):
             raise ValueError(f"like does not match the file: {name} is a fit of {', '.join(leaves)}.")
         return given

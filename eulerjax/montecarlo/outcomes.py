@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from eulerjax.core.fit import Fit
 from eulerjax.core.hypothesis import HypothesisTest
-from eulerjax.core.result import Fit
 from eulerjax.montecarlo.statistics import Draws
 
 

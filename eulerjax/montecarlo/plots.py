@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from eulerjax.core.result import Fit
+from eulerjax.core.fit import Fit
 from eulerjax.montecarlo.outcomes import TestDraws, entries, numbers, outcomes, tests_of
 from eulerjax.montecarlo.statistics import distribution, present, size_power_curve
 from eulerjax.montecarlo.study import Study

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import PyTree
 
+from eulerjax.core.fit import Fit
 from eulerjax.core.hypothesis import HypothesisTest
-from eulerjax.core.result import Fit
+from eulerjax.core.result import has_wald
 from eulerjax.core.status import Status
 from eulerjax.montecarlo import statistics as st
 from eulerjax.montecarlo.outcomes import Outcome, TestDraws, entries, numbers, outcomes, tests_of
@@ -81,7 +82,7 @@ def _fit(outcome: Outcome, true: np.ndarray, level: float) -> Rows:
         yield from _named(label, "fits", _failures(status[index]))
         for j in np.flatnonzero(fit.free):
             figures = _parameter(
-                estimate[index][:, j], se[index][:, j], true[j], level if fit._wald_is_valid else None
+                estimate[index][:, j], se[index][:, j], true[j], level if has_wald(fit) else None
             )
             yield from _named(label, fit.names[j], figures)
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
+from eulerjax.core.fit import Fit
 from eulerjax.core.hypothesis import HypothesisTest
-from eulerjax.core.result import Fit
 from eulerjax.data.columns import is_a
 from eulerjax.montecarlo.outcomes import Outcome, numbers
 

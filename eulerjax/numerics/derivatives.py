@@ -98,3 +98,15 @@ def gradient(function: Callable[[Array], Array], x: Float[Array, " k"]) -> Float
 def hessian(function: Callable[[Array], Array], x: Float[Array, " k"], work: int) -> Float[Array, "k k"]:
     """Forward over forward for very few parameters, else forward over reverse: k passes, not k²."""
     return directional(lambda y: gradient(function, y), x, work)
+
+
+def second_order(
+    function: Callable[[Array], Array], x: Float[Array, " k"], work: int
+) -> tuple[Float[Array, ""], Float[Array, " k"], Float[Array, "k k"]]:
+    """The value, the gradient and the Hessian."""
+    if not len(x):
+        return function(x), x, xp.zeros((0, 0))
+    if xp.host:
+        (value, slope), (_, bend) = value_and_slopes(lambda y: value_and_slopes(function, y), x)
+        return value, slope, bend
+    return function(x), gradient(function, x), hessian(function, x, work)

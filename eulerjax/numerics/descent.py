@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
 from eulerjax.numerics.newton import Box, Scalar, Vector, held_by
+
+
+@runtime_checkable
+class Optimizer(Protocol):
+    """An optax optimiser."""
+
+    init: Callable[..., PyTree]
+    update: Callable[..., tuple[Vector, PyTree]]
 
 
 class _State(NamedTuple):
@@ -23,7 +31,11 @@ class _State(NamedTuple):
 
 
 def descend(
-    optimizer: Any, objective: Callable[[Vector], Scalar], start: Vector, box: Box, max_steps: Int[Array, ""]
+    optimizer: Optimizer,
+    objective: Callable[[Vector], Scalar],
+    start: Vector,
+    box: Box,
+    max_steps: Int[Array, ""],
 ) -> tuple[Vector, Int[Array, ""]]:
     """The lowest point visited and the number of steps. It says nothing of convergence."""
     import optax

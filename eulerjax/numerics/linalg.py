@@ -158,3 +158,13 @@ def least_squares(y: Float[Array, "m n"], x: Float[Array, "r n"]) -> Float[Array
     for _ in range(xp.host.level):  # each correction makes one more order exact
         b = b + white.T @ (white @ (target - normal(b)))
     return b.T
+
+
+def scales(a: Float[np.ndarray, "n n"]) -> Float[np.ndarray, " n"]:
+    size = np.abs(np.diag(a))
+    return np.sqrt(np.where(size > 0, size, 1.0))
+
+
+def spectrum(a: Float[np.ndarray, "n n"]) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n n"]]:
+    """The eigenvalues and eigenvectors of `a` scaled to a unit diagonal."""
+    return np.linalg.eigh(np.nan_to_num(a / scales(a) / scales(a)[:, None]))

@@ -12,15 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from eulerjax.numerics.backend import (
-    may_hold,
-    placeholder,
-    rsqrt,
-    select,
-    traced_once,
-    while_loop,
-    xp,
-)
+from eulerjax.numerics.backend import may_hold, placeholder, rsqrt, select, traced_once, while_loop, xp
 from eulerjax.numerics.linalg import diagonal, dot, solve
 
 # Converged: the squared Newton decrement is below this. The step is then taken, which squares the error.

@@ -13,6 +13,9 @@ from typing import Any, Self, dataclass_transform
 import jax
 import numpy as np
 
+# Fields declared with these types are static without saying so.
+_SETTINGS = (bool, int, str, "bool", "int", "str")
+
 
 def static(**options: Any) -> Any:
     """A field that is part of the structure, not a leaf: compiled code depends on its value."""
@@ -70,7 +73,7 @@ def _checked(cls: type, checks: Sequence[Callable[[Any], None]]) -> Callable[...
 
 def _register(cls: Any) -> None:
     fields = dataclasses.fields(cls)
-    fixed = [field.name for field in fields if field.metadata.get("static")]
+    fixed = [field.name for field in fields if field.metadata.get("static") or field.type in _SETTINGS]
     leaves = [field.name for field in fields if field.name not in fixed]
     keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
 

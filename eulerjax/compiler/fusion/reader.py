@@ -12,7 +12,8 @@ from jax.extend import core
 from eulerjax.compiler.fusion import series
 from eulerjax.compiler.fusion.graph import Graph, Loop, Node, reach
 from eulerjax.compiler.fusion.series import Cells, long_axis
-from eulerjax.compiler.tracing import inner_jaxprs, parameter_key
+from eulerjax.compiler.identity import parameter_key
+from eulerjax.compiler.tracing import inner_jaxprs
 
 _POINTWISE = """abs add add_any and atan atan2 ceil clamp convert_element_type cos div eq erf erf_inv erfc exp
     exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem

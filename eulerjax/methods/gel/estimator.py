@@ -5,18 +5,22 @@ from __future__ import annotations
 import functools
 import math
 from collections import OrderedDict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from eulerjax.core.diagnosis import listed
 from eulerjax.core.estimator import (
     Estimator,
     Evidence,
+    Feature,
     Outcome,
     Root,
     Solution,
     Solver,
+    Traits,
     efficient_cov,
     enough_units,
     first_fault,
@@ -24,21 +28,14 @@ from eulerjax.core.estimator import (
 from eulerjax.core.hypothesis import HypothesisTest
 from eulerjax.core.sample import Sample, Theta
 from eulerjax.core.status import Status
+from eulerjax.covariance.base import Covariance
 from eulerjax.covariance.hac import HAC
 from eulerjax.covariance.robust import Robust
 from eulerjax.methods.gel.tilting import Multipliers, Series, Tilting, evaluate, solve_tilting, tilt, untilted
 from eulerjax.methods.gmm.cue import CUE
 from eulerjax.numerics.arrays import whole_number
-from eulerjax.numerics.backend import (
-    frozen,
-    select,
-    xp,
-)
-from eulerjax.numerics.derivatives import (
-    gradient,
-    hessian,
-    reverse_gradient,
-)
+from eulerjax.numerics.backend import frozen, select, xp
+from eulerjax.numerics.derivatives import reverse_gradient, second_order
 from eulerjax.numerics.filters import moving_average, moving_average_transpose
 from eulerjax.numerics.implicit import implicit_root
 from eulerjax.numerics.linalg import dot, is_regular, whitener
@@ -81,8 +78,23 @@ class AbstractGEL(Estimator):
         return _KINDS[self.kind][0] if isinstance(self.kind, str) else self.kind
 
     @property
-    def needs_order(self) -> bool:
-        return self.smooth > 0
+    def traits(self) -> Traits:
+        return Traits(reach=2 * (2 * self.smooth + 1))
+
+    @property
+    def offers(self) -> frozenset[Feature]:
+        return super().offers | {"S", "K", "CLR", "misspecification"}
+
+    @property
+    def moment_covariance(self) -> Covariance:
+        """A flat window of 2K + 1 terms implies the Bartlett kernel with 2K lags."""
+        return HAC(lags=2 * self.smooth) if self.smooth else Robust()
+
+    def cause(self, status: Status, moments: Float[np.ndarray, "n m"], names: Sequence[str]) -> str:
+        for sign, word in ((1, "negative"), (-1, "positive")):
+            if status == Status.OUTSIDE_HULL and (one_sided := (sign * moments >= 0).all(axis=0)).any():
+                return f", {listed(names, one_sided)} is never {word} in any row."
+        return ""
 
     def describe(self) -> tuple[str, str]:
         name = (
@@ -102,8 +114,7 @@ class AbstractGEL(Estimator):
         return enough_units(sample.size, rows, "observations", lost=1)
 
     def concentrator(self, method: str, weight: Float[Array, "m m"]) -> Estimator:
-        # A flat window of 2K + 1 terms implies the Bartlett kernel with 2K lags.
-        return self if method == "distance" else CUE(HAC(lags=2 * self.smooth) if self.smooth else Robust())
+        return self if method == "distance" else CUE(self.moment_covariance)
 
     def long_run(self, influence: Float[Array, "k n"], sample: Sample) -> Float[Array, "k k"]:
         return cross(influence, influence) * (sample.nobs - 2 * self.smooth) / self._count(sample)
@@ -218,11 +229,7 @@ class AbstractGEL(Estimator):
             g, lam = self._values(sample, t), path.at(t)
             return self._objective(sample, g, lam) - dot(price, self._balance(sample, g, lam))
 
-        return (
-            lagrangian(path.theta),
-            gradient(lagrangian, path.theta),
-            hessian(lagrangian, path.theta, sample.work),
-        )
+        return second_order(lagrangian, path.theta, sample.work)
 
     def equations(self, root: Root, sample: Sample) -> Root:
         theta, lam = root[: sample.nfree], root[sample.nfree :]

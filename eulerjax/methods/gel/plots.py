@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from eulerjax.core.result import Fit
+from eulerjax.core.fit import Fit
 from eulerjax.report import style
 
 if TYPE_CHECKING:

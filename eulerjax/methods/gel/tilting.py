@@ -6,11 +6,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
 
-from eulerjax.numerics.backend import (
-    placeholder,
-    while_loop,
-    xp,
-)
+from eulerjax.numerics.backend import placeholder, while_loop, xp
 from eulerjax.numerics.linalg import dot, is_regular, whitener
 from eulerjax.numerics.sums import combine, cross, mean, total
 

@@ -6,21 +6,15 @@ import functools
 
 from jaxtyping import Array, Float
 
-from eulerjax.core.estimator import Outcome, Root, Solution, Solver, first_fault, whiten
+from eulerjax.core.estimator import Outcome, Root, Solution, Solver, first_fault, gauss_newton, whiten
 from eulerjax.core.sample import Sample, Theta
 from eulerjax.core.status import Status
 from eulerjax.covariance.base import Covariance
 from eulerjax.covariance.robust import Robust
-from eulerjax.methods.gmm.steps import AbstractGMM, gauss_newton
+from eulerjax.methods.gmm.base import AbstractGMM
 from eulerjax.numerics import sums
-from eulerjax.numerics.backend import (
-    xp,
-)
-from eulerjax.numerics.derivatives import (
-    directional,
-    hessian,
-    reverse_gradient,
-)
+from eulerjax.numerics.backend import xp
+from eulerjax.numerics.derivatives import directional, hessian
 from eulerjax.numerics.linalg import dot
 from eulerjax.numerics.newton import Local
 from eulerjax.numerics.sums import combine, mean
@@ -34,8 +28,6 @@ class CUE(AbstractGMM):
     Args:
         covariance: The estimator of S.
     """
-
-    covariance: Covariance
 
     def __init__(self, covariance: Covariance = Robust()) -> None:
         self.covariance = covariance
@@ -100,9 +92,6 @@ class CUE(AbstractGMM):
             return mean(combine(a, g)) - self.covariance.form(g, sample.groups, a) / 2
 
         return directional(score, theta, sample.work), hessian(dual, theta, sample.work)
-
-    def equations(self, root: Root, sample: Sample) -> Root:
-        return reverse_gradient(lambda theta: self.criterion(sample, theta), root)
 
     def summarise(self, root: Root, sample: Sample) -> Outcome:
         return self.efficient_outcome(sample, root)

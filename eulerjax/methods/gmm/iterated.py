@@ -2,32 +2,30 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jaxtyping import Array, Bool, Float, Int
 
-from eulerjax.core.estimator import Outcome, Root, Solution, Solver, first_fault, whiten
+from eulerjax.core.estimator import (
+    Evidence,
+    Outcome,
+    Root,
+    Solution,
+    Solver,
+    Square,
+    first_fault,
+    gauss_newton,
+    whiten,
+)
 from eulerjax.core.sample import Sample, Theta
 from eulerjax.core.status import Status
-from eulerjax.covariance.base import Covariance
-from eulerjax.covariance.robust import Robust
-from eulerjax.methods.gmm.steps import (
-    AbstractGMM,
-    Square,
-    as_weight,
-    gauss_newton,
-    quadratic,
-    require_size,
-    score,
-    weight_root,
-)
-from eulerjax.numerics.backend import (
-    xp,
-)
+from eulerjax.methods.gmm.steps import Reweighted
+from eulerjax.methods.gmm.weights import quadratic, weight_root
+from eulerjax.numerics.backend import xp
 from eulerjax.numerics.derivatives import directional
-from eulerjax.numerics.linalg import dot, inverse, solve
-from eulerjax.numerics.newton import Box, Local, remaining
+from eulerjax.numerics.linalg import dot, solve, solve_general
+from eulerjax.numerics.newton import Box, Local, Matrix, remaining
 from eulerjax.numerics.sums import mean
 
 # Jumps allowed far from a fixed point; after that only plain rounds, whose cycles can be recognised.
@@ -45,7 +43,7 @@ class _Round(NamedTuple):
     gradient: Theta
 
 
-class Iterated(AbstractGMM):
+class Iterated(Reweighted):
     """Repeat W = S⁻¹ at the latest estimate until nothing changes (Hansen, Heaton and Yaron 1996).
 
     Only a fixed point that attracts the iteration counts as converged; otherwise the weights cycle.
@@ -56,19 +54,8 @@ class Iterated(AbstractGMM):
             default the identity for moments scaled to unit size at the start, whatever their units.
     """
 
-    covariance: Covariance
-    first_weight: Square | None
-
-    def __init__(self, covariance: Covariance = Robust(), first_weight: Any = None) -> None:
-        self.covariance = covariance
-        self.first_weight = as_weight(first_weight, "first_weight")
-
     def describe(self) -> tuple[str, str]:
         return "Iterated GMM", self.covariance.describe()
-
-    def check(self, sample: Sample) -> tuple[str, ...]:
-        require_size(self.first_weight, sample, "first_weight")
-        return super().check(sample)
 
     def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
         size = mean(sample.values(start) ** 2)
@@ -143,7 +130,12 @@ class Iterated(AbstractGMM):
         )
 
     def equations(self, root: Root, sample: Sample) -> Root:
-        return score(sample, root, inverse(sample.covariance(self.covariance, sample.values(root)))[0])
+        return self.condition(sample, root, root)
 
     def summarise(self, root: Root, sample: Sample) -> Outcome:
         return self.efficient_outcome(sample, root)
+
+    def corrected(self, root: Root, sample: Sample, evidence: Evidence) -> Matrix:
+        own, through_weight, usual = self.feedback(sample, root, root, evidence)
+        total = solve_general(own + through_weight, own)  # (I - D)⁻¹
+        return total @ usual @ total.T

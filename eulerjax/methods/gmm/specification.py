@@ -9,22 +9,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from eulerjax.core.diagnosis import EstimationError, spectrum
-from eulerjax.core.estimator import Code, Evidence, first_fault
+from eulerjax.core.estimator import Code, Evidence, Feature, Square, first_fault
+from eulerjax.core.fit import EstimationError, Fit, assemble, finish, require_converged
 from eulerjax.core.hypothesis import HypothesisTest
-from eulerjax.core.posing import finish
 from eulerjax.core.problem import Problem, routed, solve
-from eulerjax.core.result import Fit, assemble, workings
+from eulerjax.core.result import about_of, workings
 from eulerjax.core.status import Status
 from eulerjax.data.columns import is_a
-from eulerjax.inference.restrictions import require_converged
-from eulerjax.methods.gmm.cue import CUE
-from eulerjax.methods.gmm.steps import OneStep
-from eulerjax.numerics.arrays import floats, is_traced, namespace
-from eulerjax.numerics.backend import (
-    xp,
-)
-from eulerjax.numerics.linalg import inverse
+from eulerjax.methods.gmm.distance import OneStep
+from eulerjax.numerics.arrays import floats, is_traced, namespace, on_host
+from eulerjax.numerics.backend import xp
+from eulerjax.numerics.linalg import inverse, spectrum
 
 
 def difference_in_j(fit: Fit, suspect: int | str | Sequence[int | str]) -> HypothesisTest:
@@ -58,12 +53,29 @@ def difference_in_j(fit: Fit, suspect: int | str | Sequence[int | str]) -> Hypot
     return HypothesisTest(stat, len(doubted))
 
 
-def _with_weight(problem: Problem, weight: Float[Array, "m m"]) -> Problem:
+class _PricingErrors(OneStep):
+    """One-step GMM whose weight comes from the payoffs."""
+
+    @property
+    def offers(self) -> frozenset[Feature]:
+        return super().offers - {"misspecification"}
+
+    def why_not(self, feature: Feature) -> str:
+        if feature != "misspecification":
+            return super().why_not(feature)
+        return "These errors would take the Hansen-Jagannathan weight as known, when it is estimated."
+
+    def describe(self) -> tuple[str, str]:
+        conventions = super().describe()[1].replace("given weight", "weight from the payoffs")
+        return "Minimum Hansen-Jagannathan distance", conventions
+
+
+def _with_weight(problem: Problem, weight: Square, kind: type[OneStep] = OneStep) -> Problem:
     """One-step GMM, with the covariance that the original estimator implies."""
-    robust = problem.estimator.concentrator("S", weight)
-    if not isinstance(robust, CUE):
+    problem.estimator.require("S")
+    if (covariance := problem.estimator.moment_covariance) is None:
         raise ValueError(f"This is not available for {problem.estimator.describe()[0]}.")
-    return problem.replace(estimator=OneStep(robust.covariance, weight))
+    return problem.replace(estimator=kind(covariance, weight))
 
 
 @routed
@@ -111,14 +123,12 @@ def hansen_jagannathan(fit: Fit, payoffs: Float[Any, "n m"]) -> Fit:
     if not is_traced(x) and not (np.isfinite(x).all() and spectrum(second)[0][0] > 1e-13):
         raise ValueError("The payoffs have a missing value, or one of them is a combination of the others.")
     weight = namespace(x).linalg.inv(second)
-    problem = _with_weight(problem, (weight + weight.T) / 2)
+    problem = _with_weight(problem, (weight + weight.T) / 2, _PricingErrors)
     if not is_traced(fit) and fit.converged:
         problem = problem.starting(np.asarray(fit.estimate))
-    conventions = problem.estimator.describe()[1].replace("given weight", "weight from the payoffs")
-    about = dataclasses.replace(
-        fit._about, estimator="Minimum Hansen-Jagannathan distance", conventions=conventions
-    )
+    name, conventions = problem.estimator.describe()
+    about = dataclasses.replace(about_of(fit), estimator=name, conventions=conventions)
     result = assemble(problem, solve(problem), about)
-    stat = result.overid.stat
+    stat = on_host(result.overid.stat)
     distance = namespace(stat).sqrt(namespace(stat).maximum(stat, 0) / fit.nobs)
     return finish(dataclasses.replace(result, details={**result.details, "distance": distance}), throw=True)

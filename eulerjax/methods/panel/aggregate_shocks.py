@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from eulerjax.core.diagnosis import EstimationError
 from eulerjax.core.estimator import (
     Code,
     Estimator,
@@ -20,22 +19,17 @@ from eulerjax.core.estimator import (
     first_fault,
     whiten,
 )
+from eulerjax.core.fit import EstimationError, Fit
 from eulerjax.core.hypothesis import HypothesisTest
 from eulerjax.core.problem import Problem, routed, solve
-from eulerjax.core.result import Fit, workings
+from eulerjax.core.result import about_of, workings
 from eulerjax.core.sample import Theta
 from eulerjax.core.status import Status
 from eulerjax.methods.panel.date_averages import Panel, Shape, lowest_minimum
 from eulerjax.methods.panel.estimator import FixedT
 from eulerjax.numerics.arrays import is_traced
-from eulerjax.numerics.backend import (
-    vmap,
-    xp,
-)
-from eulerjax.numerics.derivatives import (
-    directional,
-    reverse_gradient,
-)
+from eulerjax.numerics.backend import vmap, xp
+from eulerjax.numerics.derivatives import directional
 from eulerjax.numerics.distributions import chi2_tail
 from eulerjax.numerics.linalg import dot, inverse
 
@@ -54,7 +48,7 @@ def aggregate_shock_test(fit: Fit) -> HypothesisTest:
     """
     problem = fixed_t_problem(fit, "aggregate_shock_test")
     panel = problem.sample
-    assert isinstance(panel, Panel) and panel.counts is not None
+    assert isinstance(panel, Panel)
     if not is_traced(panel.counts) and (thin := np.asarray(panel.counts) <= panel.size).any():
         raise ValueError(
             f"{_date(fit, panel, thin)} has only {np.asarray(panel.counts)[thin][0]:.0f} row(s), too few for "
@@ -80,7 +74,7 @@ def aggregate_shock_test(fit: Fit) -> HypothesisTest:
 def fixed_t_problem(fit: Fit, purpose: str) -> Problem:
     problem = workings(fit, purpose).problem
     if not isinstance(problem.estimator, FixedT):
-        raise ValueError(f"{purpose} takes a fit by FixedT(time), not by {fit._about.estimator}.")
+        raise ValueError(f"{purpose} takes a fit by FixedT(time), not by {about_of(fit).estimator}.")
     return problem
 
 
@@ -129,9 +123,6 @@ class _EveryDate(Estimator):
         return lowest_minimum(
             lambda t: self.criterion(sample, t) / 2, lambda t: self.shape(sample, t), sample, start, solver
         )
-
-    def equations(self, root: Root, sample: Panel) -> Root:  # type: ignore[override]
-        return reverse_gradient(lambda theta: self.criterion(sample, theta), root)
 
     def summarise(self, root: Root, sample: Panel) -> Outcome:  # type: ignore[override]
         precision, regular, _ = self.shape(sample, root)

@@ -14,12 +14,8 @@ from eulerjax.core.estimator import Solution, Solver, first_fault
 from eulerjax.core.sample import Sample, Theta
 from eulerjax.core.status import Status
 from eulerjax.numerics.arrays import is_traced
-from eulerjax.numerics.backend import (
-    group_sums,
-    map_solves,
-    xp,
-)
-from eulerjax.numerics.derivatives import gradient, hessian
+from eulerjax.numerics.backend import group_sums, map_solves, xp
+from eulerjax.numerics.derivatives import second_order
 from eulerjax.numerics.newton import Local
 
 # Points tried between the bounds, for each free parameter.
@@ -34,7 +30,7 @@ class Panel(Sample):
             as many dates as rows, and the spare entries are zero.
     """
 
-    counts: Float[Array, " room"] | None = None
+    counts: Float[Array, " room"] = dataclasses.field(kw_only=True)
 
     @classmethod
     def of(cls, sample: Sample, labelled: Bool[Array, ""] | bool = True) -> "Panel":
@@ -44,7 +40,7 @@ class Panel(Sample):
             counts = xp.zeros(sample.nobs).at[codes].add(xp.where(labelled, 1.0, xp.nan))
         else:
             counts = np.bincount(codes).astype(float)  # type: ignore[assignment]
-        return cls(**{f.name: getattr(sample, f.name) for f in dataclasses.fields(sample)}, counts=counts)
+        return cls.extending(sample, counts=counts)
 
     @property
     def present(self) -> Bool[Array, " room"]:
@@ -88,12 +84,10 @@ def lowest_minimum(
     """Minimise `half` from the start and, if any parameter has two finite bounds, from the best of a scan."""
 
     def expand(theta: Theta, _: None) -> Local:
-        value, (precision, regular, factor) = half(theta), shape(theta)
-        singular = ~regular & xp.isfinite(xp.sum(panel.by_date(panel.values(theta))))
+        precision, regular, factor = shape(theta)
+        singular = ~regular & xp.isfinite(xp.sum(panel.values(theta)))
         return Local(
-            value,
-            gradient(half, theta) if len(theta) else theta,
-            hessian(half, theta, panel.work) if len(theta) else precision,
+            *second_order(half, theta, panel.work),
             factor * precision,
             fault=first_fault((singular, Status.SINGULAR_COVARIANCE)),
             precision=precision,

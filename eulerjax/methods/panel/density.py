@@ -8,10 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eulerjax.compiler.fusion import Fused
+from eulerjax.core.fit import Fit, require_converged
 from eulerjax.core.hypothesis import HypothesisTest
 from eulerjax.core.problem import Problem
-from eulerjax.core.result import Fit
-from eulerjax.inference.restrictions import require_converged
 from eulerjax.methods.panel.aggregate_shocks import fixed_t_problem
 from eulerjax.methods.panel.estimator import FixedT
 from eulerjax.numerics.arrays import is_traced, namespace, on_host, probability, whole_number

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,25 +12,27 @@ from jaxtyping import Array, Bool, Float
 from eulerjax.core.estimator import (
     Estimator,
     Evidence,
+    Feature,
     Outcome,
     Root,
+    Section,
     Solution,
     Solver,
+    Traits,
     efficient_cov,
     whiten,
 )
+from eulerjax.core.fit import Fit
 from eulerjax.core.hypothesis import HypothesisTest
-from eulerjax.core.sample import Theta
+from eulerjax.core.sample import Sample, Theta
+from eulerjax.data.selection import Selection
+from eulerjax.data.table import Table
 from eulerjax.methods.panel.date_averages import Panel, Shape, lowest_minimum
+from eulerjax.methods.panel.selection import select_by_date
+from eulerjax.methods.panel.summary import sets
 from eulerjax.numerics.arrays import is_traced
-from eulerjax.numerics.backend import (
-    frozen,
-    xp,
-)
-from eulerjax.numerics.derivatives import (
-    directional,
-    reverse_gradient,
-)
+from eulerjax.numerics.backend import frozen, xp
+from eulerjax.numerics.derivatives import directional, reverse_gradient
 from eulerjax.numerics.linalg import diagonal, dot
 from eulerjax.numerics.records import static
 
@@ -76,13 +78,31 @@ class FixedT(Estimator):
         self.time, self.objective, self.law = time, objective, law
 
     @property
-    def stages(self) -> int:  # type: ignore[override]
-        """The quasi-likelihood's estimate is followed by the minimiser of J, which the tests need."""
-        return 1 if self.objective == "J" else 2
+    def traits(self) -> Traits:
+        # The quasi-likelihood's estimate is followed by the minimiser of J, which the tests need.
+        return Traits(
+            stages=1 if self.objective == "J" else 2, has_wald=False, ranks_minima=self.objective == "J"
+        )
 
     @property
-    def group_columns(self) -> tuple[Hashable, ...]:
-        return (self.time,)
+    def offers(self) -> frozenset[Feature]:
+        return super().offers | {"S"}
+
+    def why_not(self, feature: Feature) -> str:
+        if feature not in ("K", "CLR"):
+            return super().why_not(feature)
+        advice = 'Use "S" or "distance".'
+        return f"method={feature!r} relies on many dates, so it is not available for FixedT. {advice}"
+
+    def select(self, table: Table, used: Sequence[bool]) -> Selection:
+        return select_by_date(*table.columns(used), table.layout, self.time)
+
+    def arrange(self, sample: Sample, table: Table) -> tuple[Estimator, Sample]:
+        dates = table.layout.key(self.time).values
+        return self, Panel.of(sample, ~xp.isnan(dates).any() if is_traced(dates) else True)
+
+    def section(self, fit: Fit) -> Section:
+        return sets(fit)
 
     def describe(self) -> tuple[str, str]:
         law = (
@@ -151,11 +171,6 @@ class FixedT(Estimator):
         return Outcome(cov, OrderedDict(J=self.statistic(sample, lowest.j)), code, evidence, {"dates": dates})
 
     def concentrator(self, method: str, weight: Float[Array, "m m"]) -> Estimator:
-        if method not in ("S", "distance"):
-            raise ValueError(
-                f'method={method!r} relies on many dates, so it is not available for FixedT. Use "S" or '
-                '"distance".'
-            )
         return FixedT(self.time)
 
     def calibrate(

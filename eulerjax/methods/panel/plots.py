@@ -37,7 +37,7 @@ def density(
     look = style.next_line(ax)
     name = f"{label}; {100 * level:g}% interval [{low:.4g}, {high:.4g}]"
     (line,) = ax.plot(values, heights, label=name, **look)
-    bar: dict[str, Any] = style | {"marker": "|", "markersize": 7, "markevery": None, "gid": "interval"}
+    bar: dict[str, Any] = look | {"marker": "|", "markersize": 7, "markevery": None, "gid": "interval"}
     ax.plot([low, high], [0.03 + 0.035 * bars] * 2, transform=ax.get_xaxis_transform(), **bar)
     top = max(np.nanmax(other.get_ydata()) for other in ax.lines if other.get_gid() != "interval")
     if not bars:

@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from eulerjax.core import summary
-from eulerjax.core.result import Fit
+from eulerjax.core.estimator import Section
+from eulerjax.core.fit import Fit
+from eulerjax.core.result import bounds_of, workings
+from eulerjax.core.summary import bare_estimates
 from eulerjax.inference.sets import confidence_set, in_words
 from eulerjax.report.grid import number
 
@@ -15,24 +17,18 @@ _ADVICE = 'Use confidence_set(fit, name, method="S") or method="distance".'
 _REACHES = "* The set reaches a bound, and may go beyond it."
 
 
-def sets(fit: Fit) -> summary.Section:
+def sets(fit: Fit) -> Section:
     """The estimates beside their 95% S and distance sets."""
-    if fit._workings is None:
-        return summary.bare_estimates(fit), [
-            ("Sets", f"They need the original fit and its sample. {_ADVICE}")
-        ]
-    problem = fit._workings.problem
+    problem = workings(fit, "The summary").problem
     k = problem.sample.nfree
     work = problem.sample.work * k * (1 + _CONCENTRATING * (k - 1))
     if work > _ANY_SCAN or k > _MOST_PARAMETERS:
-        return summary.bare_estimates(fit), [
-            ("Sets", f"They take too long to find while printing. {_ADVICE}")
-        ]
+        return bare_estimates(fit), [("Sets", f"They take too long to find while printing. {_ADVICE}")]
 
     rows, notes = [["", "estimate", *(f"95% {method} set" for method in _METHODS)]], []
     for i, (name, estimate) in enumerate(zip(fit.names, np.asarray(fit.estimate), strict=True)):
         rows.append([name, number(estimate), *["fixed", ""] * (not fit.free[i])])
-        bounds = () if problem.bounds is None else np.asarray(problem.bounds)[:, i]
+        bounds = bounds_of(fit)[:, i]
         for method in _METHODS * fit.free[i]:
             found = confidence_set(fit, name, method, points=400 if k == 1 and work <= _FULL_SCAN else 100)
             reaches = bool(np.isin([x for x in np.ravel(found.intervals) if np.isfinite(x)], bounds).any())

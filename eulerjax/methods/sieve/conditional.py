@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import dataclasses
+from typing import ClassVar, NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
 from eulerjax.core.sample import Sample, Theta
-from eulerjax.numerics.backend import (
-    xp,
-)
+from eulerjax.numerics.backend import xp
 from eulerjax.numerics.linalg import dot, is_regular, square_root, whitener
 from eulerjax.numerics.records import static
 
@@ -39,9 +38,11 @@ class ConditionalSample(Sample):
         bounds: The problem's. A coefficient on one does not respond to the second step's parameters.
     """
 
+    weighs_rows: ClassVar[bool] = True
+
     equations: int = static(default=0)
-    basis: Float[Array, "J n"] = None  # type: ignore[assignment]
-    outer: Float[Array, "K n"] = None  # type: ignore[assignment]
+    basis: Float[Array, "J n"] = dataclasses.field(kw_only=True)
+    outer: Float[Array, "K n"] = dataclasses.field(kw_only=True)
     weight: Float[Array, "b b"] | None = None
     payoffs: Float[Array, "N n"] | None = None
     by_payoffs: Bool[Array, ""] | None = None

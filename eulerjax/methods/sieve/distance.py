@@ -8,18 +8,19 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from eulerjax.core.fit import Fit, assemble, finish
 from eulerjax.core.parameters import Parameters, in_order
-from eulerjax.core.posing import finish
+from eulerjax.core.posing import Bounds, Options, Values
 from eulerjax.core.problem import solve
-from eulerjax.core.result import Fit, assemble
 from eulerjax.covariance.base import Covariance
 from eulerjax.covariance.robust import Robust
-from eulerjax.methods.gmm.steps import as_weight
+from eulerjax.methods.gmm.weights import as_weight
 from eulerjax.methods.sieve.base import LinearSieve, Sieve
 from eulerjax.methods.sieve.estimator import SieveMD
 from eulerjax.methods.sieve.network import Network
 from eulerjax.methods.sieve.posing import Conditioning, column_names, pose_conditional
 from eulerjax.numerics.arrays import is_traced
+from eulerjax.numerics.descent import Optimizer
 
 Located = dict[str, tuple[Sieve, np.ndarray]]
 
@@ -36,10 +37,10 @@ def minimum_distance(
     outer_instruments: str | Iterable[str] = (),
     outer_weight: Any = None,
     covariance: Covariance = Robust(),
-    bounds: dict[Any, tuple[Any, Any]] | None = None,
-    fixed: dict[Any, Any] | None = None,
+    bounds: Bounds | None = None,
+    fixed: Values | None = None,
     max_steps: int | None = None,
-    optimizer: Any = None,
+    optimizer: Optimizer | None = None,
     throw: bool = True,
 ) -> Fit:
     """Estimate δ and F in E[residuals(δ, F, row) | instruments] = 0 (Ai and Chen 2003).
@@ -90,7 +91,7 @@ def minimum_distance(
     )
     given = Conditioning(inner, basis, outer if two_step else None)
     problem, about = pose_conditional(
-        residuals, data, start, estimator, given, bounds, fixed, max_steps, optimizer
+        residuals, data, start, estimator, given, Options(bounds, fixed, max_steps, optimizer)
     )
     if (weight := as_weight(outer_weight, "outer_weight")) is not None:
         count = problem.sample.size - problem.sample.conditions  # type: ignore[attr-defined]

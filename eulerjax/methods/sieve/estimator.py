@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,10 +12,12 @@ from jaxtyping import Array, Float
 from eulerjax.core.estimator import (
     Estimator,
     Evidence,
+    Feature,
     Outcome,
     Root,
     Solution,
     Solver,
+    Traits,
     first_fault,
     require_covariance,
 )
@@ -25,15 +27,8 @@ from eulerjax.core.status import Status
 from eulerjax.covariance.base import Covariance
 from eulerjax.methods.sieve.conditional import ConditionalSample
 from eulerjax.methods.sieve.nested import Steps
-from eulerjax.numerics.backend import (
-    frozen,
-    vmap,
-    xp,
-)
-from eulerjax.numerics.derivatives import (
-    reverse_gradient,
-    value_and_slopes,
-)
+from eulerjax.numerics.backend import frozen, vmap, xp
+from eulerjax.numerics.derivatives import reverse_gradient, value_and_slopes
 from eulerjax.numerics.linalg import dot, eigenvalues, inverse, solve_general
 from eulerjax.numerics.newton import restricted
 from eulerjax.numerics.records import static
@@ -63,28 +58,41 @@ class SieveMD(Estimator):
     no_errors: str = static(default="")
     recursive: bool = static(default=False)
 
-    @property
-    def usual_steps(self) -> int:  # type: ignore[override]
-        return 5 if self.inner is None else 25
-
     def __check_init__(self) -> None:
         require_covariance(self.covariance, "covariance=")
 
     @property
-    def group_columns(self) -> tuple[Hashable, ...]:
-        return self.covariance.group_columns
+    def traits(self) -> Traits:
+        # A penalty stands in for moments, and the model may hold only approximately.
+        steps = 5 if self.inner is None else 25
+        return Traits(usual_steps=steps, counts_moments=False, has_errors=not self.no_errors, recentres=False)
+
+    @property
+    def moment_covariance(self) -> Covariance:
+        return self.covariance
 
     @property
     def needs_order(self) -> bool:
-        return self.recursive or self.covariance.needs_order
+        return self.recursive or super().needs_order
 
     @property
-    def counts_moments(self) -> bool:
-        return False
+    def offers(self) -> frozenset[Feature]:
+        return frozenset({"influence", "bootstrap"})
 
-    @property
-    def has_errors(self) -> bool:
-        return not self.no_errors
+    def why_not(self, feature: Feature) -> str:
+        if feature == "sensitivity":
+            return "That formula ignores a sieve's penalty and its first step. Pass exact=True."
+        if feature in ("sandwich", "windmeijer", "misspecification"):
+            return "These formulas ignore a sieve's penalty and its first step. Use bootstrap."
+        return super().why_not(feature)
+
+    def for_draws(self) -> Estimator:
+        return self.replace(no_errors="this is a bootstrap draw")
+
+    def cause(self, status: Status, moments: Float[np.ndarray, "n m"], names: Sequence[str]) -> str:
+        if status == Status.NOT_IDENTIFIED and self.inner:
+            return ": once the sieve is refitted, the second step may have too few outer_instruments."
+        return ""
 
     def describe(self) -> tuple[str, str]:
         name = "Sieve minimum distance" if self.inner is None else "Two-step sieve minimum distance"
@@ -128,8 +136,8 @@ class SieveMD(Estimator):
         sample, n, inner, outer = steps.sample, sample.nobs, steps.inner, ~steps.inner
 
         def means(theta: Theta) -> tuple[Array, Array]:
-            residuals = sample.residuals(theta)  # type: ignore[attr-defined]
-            return sample.means(residuals), residuals  # type: ignore[attr-defined]
+            residuals = steps.sample.residuals(theta)
+            return steps.sample.means(residuals), residuals
 
         (_, residuals), (jacobian, _) = value_and_slopes(means, root)
         jacobian = jacobian.T
@@ -161,15 +169,15 @@ class SieveMD(Estimator):
         last = first if self.inner is None else second
         count = len(last) - int((inner if self.inner is None else outer).sum())
         stat = n * xp.sum(dot(last, centre) ** 2)
-        if self.penalty is None and self.has_errors:
+        if self.penalty is None and self.traits.has_errors:
             left = frozen(last - last @ jacobian @ response)
             test = HypothesisTest(stat, count, "weighted chi2", eigenvalues(left @ s @ left.T))
         else:
             # A penalty leaves the moments short of zero even when they are no more than the parameters.
             test = HypothesisTest(stat, max(count, int(self.inner is None)), "no known law", xp.array(xp.nan))
         details = self.report(steps, root, residuals)
-        code = first_fault((absorbed | (~identified & self.has_errors), Status.NOT_IDENTIFIED))
-        cov = (cov + cov.T) / 2 if self.has_errors else xp.full_like(cov, xp.nan)
+        code = first_fault((absorbed | (~identified & self.traits.has_errors), Status.NOT_IDENTIFIED))
+        cov = (cov + cov.T) / 2 if self.traits.has_errors else xp.full_like(cov, xp.nan)
         return Outcome(cov, OrderedDict(J=test), code, Evidence(centre, jacobian, s, last.T @ last), details)
 
     def report(self, steps: Steps, theta: Theta, residuals: Float[Array, "N n"]) -> dict[str, Array]:

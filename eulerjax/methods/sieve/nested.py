@@ -11,15 +11,8 @@ from eulerjax.core.estimator import Code, Solution, Solver, first_fault
 from eulerjax.core.sample import Theta
 from eulerjax.core.status import Status
 from eulerjax.methods.sieve.conditional import ConditionalSample, Weighting
-from eulerjax.numerics.backend import (
-    frozen,
-    vmap,
-    xp,
-)
-from eulerjax.numerics.derivatives import (
-    value_and_gradient,
-    value_and_slopes,
-)
+from eulerjax.numerics.backend import frozen, vmap, xp
+from eulerjax.numerics.derivatives import value_and_gradient, value_and_slopes
 from eulerjax.numerics.linalg import diagonal, dot, solve
 from eulerjax.numerics.newton import Box, Local, Search, held_by, restricted
 

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from eulerjax.core.result import Fit
+from eulerjax.core.fit import Fit
+from eulerjax.core.result import is_single
 from eulerjax.inference.bootstrap import Bootstrap
 from eulerjax.methods.sieve.base import Sieve
 from eulerjax.report import style
@@ -39,7 +40,7 @@ def sieve(
     fit = result.fit if isinstance(result, Bootstrap) else result
     if not isinstance(fit, Fit):
         raise TypeError(f"sieve takes a fit or its bootstrap, not a {type(result).__name__}.")
-    if not (fit._is_single and fit.converged):
+    if not (is_single(fit) and fit.converged):
         raise ValueError("sieve takes one converged fit; this one is stacked, or failed.")
     name, curve = "f", function
     if isinstance(function, str):

@@ -12,16 +12,17 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from eulerjax.compiler.tracing import Traced
-from eulerjax.core.diagnosis import spectrum
 from eulerjax.core.moments import WholeSample, whole_sample
-from eulerjax.core.posing import pose
+from eulerjax.core.posing import Options, pose
 from eulerjax.core.problem import Problem
 from eulerjax.core.result import About
+from eulerjax.data.table import read
 from eulerjax.methods.sieve.base import LinearSieve
 from eulerjax.methods.sieve.conditional import ConditionalSample
 from eulerjax.methods.sieve.estimator import SieveMD
 from eulerjax.methods.sieve.linear import Power
 from eulerjax.numerics.arrays import floats, is_traced, namespace, whole_number
+from eulerjax.numerics.linalg import spectrum
 from eulerjax.numerics.records import Record, static
 
 # Terms are collinear when an eigenvalue of their scaled second moments is below this.
@@ -78,13 +79,13 @@ def pose_conditional(
     start: PyTree,
     estimator: SieveMD,
     given: Conditioning,
-    *options: Any,
+    options: Options,
 ) -> tuple[Problem, About]:
-    """As `pose`, whose last arguments are the `options`."""
+    """As `pose`, with the moments made of residuals and instruments."""
     names = tuple(dict.fromkeys(given.instruments + (given.outer or ())))
     reading: Any = _Reading(residuals, names)
     reading = whole_sample(reading) if isinstance(residuals, WholeSample) else reading
-    problem, about = pose(reading, data, start, estimator, *options)
+    problem, about = pose(reading, read(data), start, estimator, options)
     plain = problem.sample
 
     def series(chosen: tuple[str, ...]) -> list[Array]:
@@ -100,9 +101,15 @@ def pose_conditional(
 
     copies = (len(first) + len(second)) // len(labels)
     function = _Residuals(plain.function.constants, plain.function.program, len(labels), copies)
-    fields = {field.name: getattr(plain, field.name) for field in dataclasses.fields(plain)}
-    fields |= {"function": function, "size": len(moment_names), "basis": basis, "outer": outer}
-    sample = ConditionalSample(**fields, equations=len(first), bounds=problem.bounds)
+    sample = ConditionalSample.extending(
+        plain,
+        function=function,
+        size=len(moment_names),
+        basis=basis,
+        outer=outer,
+        equations=len(first),
+        bounds=problem.bounds,
+    )
     _check_order(sample, estimator)
     return problem.replace(sample=sample), dataclasses.replace(about, moment_names=tuple(moment_names))
 

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from eulerjax.compiler.calls import jit
+from eulerjax.core.fit import Fit, require_converged
 from eulerjax.core.hypothesis import HypothesisTest
-from eulerjax.core.result import Fit, workings
-from eulerjax.inference.restrictions import require_converged, restriction_test
+from eulerjax.core.result import is_single, workings
+from eulerjax.inference.restrictions import restriction_test
 from eulerjax.methods.simulated.auxiliary import regress
 from eulerjax.methods.simulated.matching import as_key, as_seed
 from eulerjax.methods.simulated.process import Observed, Params, Process
@@ -52,7 +53,7 @@ def kolmogorov_smirnov_test(fit: Fit, reps: int = 199, seed: int = 0) -> dict[st
         seed: That of those panels.
     """
     estimator = _estimator(fit, "kolmogorov_smirnov_test")
-    if not fit._is_single:
+    if not is_single(fit):
         raise TypeError("kolmogorov_smirnov_test takes one finished fit; it does not work under jit or vmap.")
     data, params = estimator.data, fit.params
     seen = np.asarray(data.panel.seen)

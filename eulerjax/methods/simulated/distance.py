@@ -13,9 +13,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from eulerjax.compiler.pieces import run_cheaply
 from eulerjax.compiler.tracing import Traced, trace
+from eulerjax.core.fit import Fit, finish
 from eulerjax.core.parameters import Parameters, in_order
-from eulerjax.core.posing import finish
-from eulerjax.core.result import Fit
+from eulerjax.core.posing import Bounds, Options, Values
 from eulerjax.data.table import read
 from eulerjax.methods.simulated.estimator import SimulatedDistance
 from eulerjax.methods.simulated.matching import (
@@ -27,6 +27,7 @@ from eulerjax.methods.simulated.matching import (
     resampled_covariance,
 )
 from eulerjax.numerics.arrays import is_traced, require_float64, whole_number
+from eulerjax.numerics.descent import Optimizer
 
 
 def simulated_distance(
@@ -39,10 +40,10 @@ def simulated_distance(
     simulations: int = 10,
     resamples: int = 1000,
     seed: int | PRNGKeyArray = 0,
-    bounds: dict[Any, tuple[Any, Any]] | None = None,
-    fixed: dict[Any, Any] | None = None,
+    bounds: Bounds | None = None,
+    fixed: Values | None = None,
     max_steps: int | None = None,
-    optimizer: Any = None,
+    optimizer: Optimizer | None = None,
     throw: bool = True,
 ) -> Fit:
     """Choose the parameters at which simulated data have the statistics of the real data.
@@ -90,8 +91,8 @@ def simulated_distance(
 
     title = "Simulated minimum distance"
     estimator = SimulatedDistance(observed, variance, title, conventions(simulations, resamples))
-    options = {"bounds": bounds, "fixed": fixed, "max_steps": max_steps, "optimizer": optimizer}
-    return finish(match(predict, estimator, start, names, count, "", **options), throw)
+    options = Options(bounds, fixed, max_steps, optimizer)
+    return finish(match(predict, estimator, start, names, count, "", options), throw)
 
 
 def _vector(statistics: Callable[[Any], Any], sample: PyTree) -> Float[Array, " m"]:

@@ -4,37 +4,40 @@ from __future__ import annotations
 
 import functools
 from collections import OrderedDict
-from typing import NoReturn
 
 from jaxtyping import Array, Float
 
 from eulerjax.core.estimator import (
     Estimator,
     Evidence,
+    Feature,
     Outcome,
     Root,
     Solution,
     Solver,
+    Square,
     efficient_cov,
     enough_units,
     first_fault,
+    gauss_newton,
     whiten,
 )
 from eulerjax.core.hypothesis import HypothesisTest
 from eulerjax.core.sample import Sample, Theta
 from eulerjax.core.status import Status
-from eulerjax.methods.gmm.steps import Square, gauss_newton
-from eulerjax.numerics.backend import (
-    xp,
-)
-from eulerjax.numerics.derivatives import (
-    directional,
-    hessian,
-    reverse_gradient,
-)
+from eulerjax.numerics.backend import xp
+from eulerjax.numerics.derivatives import directional, hessian
 from eulerjax.numerics.linalg import dot
 from eulerjax.numerics.newton import Local
 from eulerjax.numerics.records import static
+
+_RESAMPLED = "Its standard errors already come from resampling units."
+_REFUSALS = {
+    "bootstrap": ("The bootstrap of a fit", _RESAMPLED),
+    "windmeijer": ("Windmeijer's correction", _RESAMPLED),
+    "misspecification": ("The influence of one observation", _RESAMPLED),
+    "influence": ("The influence of one observation", "sensitivity gives that of each statistic."),
+}
 
 
 class SimulatedDistance(Estimator):
@@ -65,8 +68,6 @@ class SimulatedDistance(Estimator):
         return xp.sum(dot(root, _gap(sample, theta)) ** 2) * xp.where(regular, 1.0, xp.nan)
 
     def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
-        if sample.shift is not None:
-            self._refuse("The bootstrap of a fit", "Its standard errors already come from resampling units.")
         root, regular = whiten(self.variance, self.observed)
         gap = functools.partial(_gap, sample)
 
@@ -80,11 +81,6 @@ class SimulatedDistance(Estimator):
 
         return Solution.of(solver.minimise(expand, start, None, functools.partial(self.criterion, sample)))
 
-    def equations(self, root: Root, sample: Sample) -> Root:
-        if sample.mass is not None:
-            self._refuse("The influence of one observation", "sensitivity gives that of each statistic.")
-        return reverse_gradient(lambda theta: self.criterion(sample, theta), root)
-
     def summarise(self, root: Root, sample: Sample) -> Outcome:
         d, n = _gap(sample, root), sample.nobs
         jacobian = directional(functools.partial(_gap, sample), root, sample.work)
@@ -96,19 +92,17 @@ class SimulatedDistance(Estimator):
         details = {"observed": self.observed, "simulated": self.observed - d}
         return Outcome(cov, tests, code, evidence, details)
 
-    def concentrator(self, method: str, weight: Square) -> Estimator:
-        if method != "distance":
-            self._refuse(
-                f"method={method!r}, like every test that needs each observation's own moments,",
-                "Use method='distance' or 'wald'.",
-            )
-        return self
+    @property
+    def offers(self) -> frozenset[Feature]:
+        return super().offers - {"bootstrap", "influence"}
 
-    def _refuse(self, what: str, advice: str) -> NoReturn:
-        raise ValueError(
-            f"{what} is not available for {self.title.lower()}, which matches statistics of the whole "
-            f"sample. {advice}"
+    def why_not(self, feature: Feature) -> str:
+        what, advice = _REFUSALS.get(feature) or (
+            f"method={feature!r}, like every test that needs each observation's own moments,",
+            "Use method='distance' or 'wald'.",
         )
+        name = self.title.lower()
+        return f"{what} is not available for {name}, which matches statistics of the whole sample. {advice}"
 
 
 def _gap(sample: Sample, theta: Theta) -> Float[Array, " m"]:

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from eulerjax.core.fit import Fit, assemble
 from eulerjax.core.moments import whole_sample
-from eulerjax.core.posing import pose
+from eulerjax.core.posing import Options, pose
 from eulerjax.core.problem import solve
-from eulerjax.core.result import Fit, assemble
+from eulerjax.data.table import read
 from eulerjax.methods.simulated.estimator import SimulatedDistance
 from eulerjax.numerics.arrays import is_traced, namespace, whole_number
 from eulerjax.numerics.records import Record
@@ -81,9 +82,9 @@ def match(
     names: tuple[str, ...],
     units: int,
     span: str,
-    **options: Any,
+    options: Options,
 ) -> Fit:
-    """Bring `predict(params)` near the observed statistics. `options` are those of `pose`."""
+    """Bring `predict(params)` near the observed statistics."""
     observed = estimator.observed
     if not is_traced((observed, estimator.variance)):
         for values, where in ((observed, "the data"), (np.diag(estimator.variance), "some resamples")):
@@ -93,6 +94,6 @@ def match(
                     "and for a variable that varies in few units or none."
                 )
     rows = namespace(observed).broadcast_to(observed, (units, len(names)))
-    problem, about = pose(whole_sample(_Gap(predict)), rows, start, estimator, **options)
+    problem, about = pose(whole_sample(_Gap(predict)), read(rows), start, estimator, options)
     about = dataclasses.replace(about, moment_names=names, span=span)
     return assemble(problem, solve(problem), about)

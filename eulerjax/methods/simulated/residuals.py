@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from eulerjax.compiler.pieces import ROUGH, TUNED, run_cheaply
+from eulerjax.core.fit import Fit, finish
 from eulerjax.core.parameters import Parameters
-from eulerjax.core.posing import finish
-from eulerjax.core.result import Fit
+from eulerjax.core.posing import Options
 from eulerjax.core.sample import Sample
 from eulerjax.data.names import Names, as_name, as_names
 from eulerjax.methods.simulated.auxiliary import Forms
@@ -136,8 +136,8 @@ def simulated_residuals(
         statistics, variance, "Simulated residual estimation", how, process, observed
     )
     begin = {name: _within(on_host(guess[name]), walls.get(name)) for name in process.matched} | (start or {})
-    options = {"bounds": walls, "fixed": fixed, "max_steps": max_steps}
-    return finish(match(predict, estimator, begin, names, len(panel.seen), span, **options), throw)
+    options = Options(walls, fixed, max_steps)
+    return finish(match(predict, estimator, begin, names, len(panel.seen), span, options), throw)
 
 
 def _prepare(

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from eulerjax.core.diagnosis import spectrum
+from eulerjax.core.fit import Fit, assemble, finish
 from eulerjax.core.moments import whole_sample
 from eulerjax.core.parameters import Parameters, place
-from eulerjax.core.posing import finish
+from eulerjax.core.posing import Bounds, Options, Values
 from eulerjax.core.problem import Problem
-from eulerjax.core.result import Fit, assemble, workings
+from eulerjax.core.result import is_single, workings
 from eulerjax.covariance.base import Covariance
 from eulerjax.covariance.robust import Robust
 from eulerjax.data.names import Names, as_name, as_names, require_predetermined
@@ -24,6 +24,7 @@ from eulerjax.methods.sieve.epstein_zin import recursion, wealth
 from eulerjax.methods.sieve.epstein_zin.estimator import PREFERENCES, RecursiveSMD, solve_from
 from eulerjax.methods.sieve.posing import Conditioning, pose_conditional
 from eulerjax.numerics.arrays import floats, is_traced, namespace, whole_number
+from eulerjax.numerics.linalg import spectrum
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -122,8 +123,8 @@ class EpsteinZin(eqx.Module):
         *,
         starts: int = 6,
         covariance: Covariance = Robust(),
-        bounds: dict[Any, tuple[Any, Any]] | None = None,
-        fixed: dict[Any, Any] | None = None,
+        bounds: Bounds | None = None,
+        fixed: Values | None = None,
         max_steps: int = 100,
         throw: bool = True,
     ) -> Fit:
@@ -164,7 +165,9 @@ class EpsteinZin(eqx.Module):
             self.instruments, self.basis, self.outer_instruments, len(self.returns) if is_paper else 1
         )
         residuals = whole_sample(_Residuals(self.method, self.growth, self.returns))
-        problem, about = pose_conditional(residuals, data, params, estimator, given, walls, fixed, max_steps)
+        problem, about = pose_conditional(
+            residuals, data, params, estimator, given, Options(walls, fixed, max_steps)
+        )
         payoffs = self._payoffs(problem.sample)  # type: ignore[arg-type]
         problem = problem.replace(
             sample=problem.sample.replace(payoffs=payoffs, by_payoffs=np.array(self.weight == "hj")),
@@ -210,7 +213,7 @@ class EpsteinZin(eqx.Module):
             raise TypeError(
                 f"{purpose} takes the result of EpsteinZin.fit, not of {problem.estimator.describe()[0]}."
             )
-        if fit._is_single and not fit.converged:
+        if is_single(fit) and not fit.converged:
             raise ValueError(f"This fit failed ({fit.status}), so it has no {purpose}.")
         return problem.sample.column(problem.estimator.growth)  # type: ignore[attr-defined]
 

@@ -1,0 +1,120 @@
+"""`fit` and `criterion`: the way in, which knows the default estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxtyping import Array, Float, PyTree
+
+from eulerjax.compiler.calls import jit
+from eulerjax.core.estimator import Estimator
+from eulerjax.core.fit import Fit, assemble, finish
+from eulerjax.core.moments import Moments, bind
+from eulerjax.core.parameters import Parameters
+from eulerjax.core.posing import Bounds, Options, Values, pose
+from eulerjax.core.problem import solve
+from eulerjax.core.sample import Sample
+from eulerjax.covariance.base import Covariance
+from eulerjax.data.table import read
+from eulerjax.methods.gmm.iterated import Iterated
+from eulerjax.numerics.arrays import require_float64
+from eulerjax.numerics.descent import Optimizer
+
+# So many fits of one shape are a loop, which is worth compiling for sooner than their work would say.
+_REPEATS = 50
+
+
+def fit(
+    moments: Moments,
+    data: Any,
+    start: PyTree = None,
+    estimator: Estimator = Iterated(),
+    *,
+    bounds: Bounds | None = None,
+    fixed: Values | None = None,
+    max_steps: int | None = None,
+    optimizer: Optimizer | None = None,
+    throw: bool = True,
+) -> Fit:
+    """Estimate θ in E[moments(θ, row)] = 0. Works eagerly and under `jit`, `vmap`, `grad` and `hessian`.
+
+    Args:
+        moments: A pure function of the parameters and one observation, giving a vector or a dict of moments;
+            or a ready model; or a function marked by `whole_sample`.
+        data: A pandas or polars frame, or any pytree of arrays with observations on axis 0. Rows at
+            either end that lack a value in a column that the model reads are trimmed.
+        start: Any pytree of numbers. A ready model has its own.
+        estimator: Such as `Iterated(HAC(lags=4))`, `CUE()` or `KLIC(smooth=2)`.
+        bounds: `{"gamma": (0, 20)}`; either end may be None. Names are those of `Fit.names`, or of an array.
+        fixed: `{"beta": 0.99}` holds a parameter at a value.
+        max_steps: The most solver steps to take: by default 300, or 5,000 of an `optimizer`.
+        optimizer: Any optax optimiser, to search with gradients alone when there are many parameters. Up to
+            three Newton steps follow it, and the usual test of convergence applies.
+        throw: Whether a failed solve raises `EstimationError`. Under `jit` and `vmap` it never does.
+    """
+    _require_function(moments)
+    if isinstance(moments, type):
+        raise TypeError(
+            f"Give the model its columns first, as in {moments.__name__}(...), and pass the result."
+        )
+    if isinstance(start, Estimator):
+        raise TypeError("The third argument is the start. To leave it out, write estimator=... by name.")
+    if start is None and (start := getattr(getattr(moments, "function", moments), "start", None)) is None:
+        raise TypeError('fit needs starting values as its third argument, such as {"beta": 1.0}.')
+    _require_estimator(estimator)
+    problem, about = pose(moments, read(data), start, estimator, Options(bounds, fixed, max_steps, optimizer))
+    return finish(assemble(problem, solve(problem, surcharge=1 / _REPEATS), about), throw)
+
+
+def criterion(moments: Moments, data: Any, estimator: Estimator) -> Callable[[PyTree], Float[Array, ""]]:
+    """The function that `estimator` minimises, from the parameters to the scale of `overid.stat`.
+
+    It has exact derivatives. For GEL it is infinite where zero is outside the convex hull of the moments,
+    and for any estimator it is NaN where their covariance is singular.
+
+    Args:
+        moments: As for `fit`.
+        data: As for `fit`.
+        estimator: `CUE`, `KLIC`, `GEL`, `OneStep` or a `MinimumDistance`.
+    """
+    require_float64()
+    _require_function(moments)
+    _require_estimator(estimator)
+    if not estimator.has_criterion:
+        raise TypeError(
+            f"{type(estimator).__name__} has no criterion of its own, since its weight comes from an earlier "
+            "estimate. Use CUE, KLIC or GEL, or OneStep with a weight."
+        )
+
+    def statistic(params: PyTree) -> Float[Array, ""]:
+        parameters, theta = Parameters.read(params)
+        arranged, sample, *_ = bind(moments, read(data), parameters, theta, estimator)
+        arranged.check(sample)
+        return _criterion(arranged, sample)
+
+    return statistic
+
+
+@jit
+def _criterion(estimator: Estimator, sample: Sample) -> Float[Array, ""]:
+    return estimator.criterion(sample, sample.base)
+
+
+def _require_estimator(estimator: object) -> None:
+    if isinstance(estimator, Estimator):
+        return
+    hint = "Iterated(), CUE(HAC(lags=4)) or KLIC()"
+    if isinstance(estimator, type) and issubclass(estimator, Estimator):
+        hint = f"{estimator.__name__}(), with the brackets"
+    elif isinstance(estimator, Covariance):
+        hint = f"Iterated({type(estimator).__name__}(...)), which takes the covariance"
+    raise TypeError(f"estimator must be an estimator such as {hint}; got {estimator!r}.")
+
+
+def _require_function(moments: object) -> None:
+    if not callable(moments):
+        raise TypeError(
+            f"The first argument must be a function of (params, row), not a {type(moments).__name__}. "
+            "The order is moments, data, start, estimator."
+        )

@@ -1,0 +1,136 @@
+"""What a traced program computes, as a key within this process and as a digest between processes."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+import weakref
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+
+class Same:
+    """Compares by identity, and keeps its object alive so that the identity is not reused."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and self.value is other.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+
+class Key:
+    """A large key, hashed once."""
+
+    def __init__(self, parts: Hashable) -> None:
+        self.parts, self.hash = parts, hash(parts)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Key) and self.parts == other.parts)
+
+    def __hash__(self) -> int:
+        return self.hash
+
+
+# JAX reuses the jaxpr of a jitted function, so a study's solver is read once however often it is traced.
+_read: weakref.WeakKeyDictionary[core.Jaxpr, dict[int | None, Key]] = weakref.WeakKeyDictionary()
+
+
+def _remembered(jaxpr: core.Jaxpr, orders: int | None) -> Key:
+    known = _read.setdefault(jaxpr, {})
+    if orders not in known:
+        known[orders] = structure(jaxpr, orders, jaxpr.invars)
+    return known[orders]
+
+
+def structure(jaxpr: core.Jaxpr, orders: int | None, taken: Sequence[core.Var]) -> Key:
+    """A key that two jaxprs share only if they compute the same thing, with the same derivatives.
+
+    Custom rules are compared up to `orders`; with None, by identity.
+    """
+    origin: dict[Any, Hashable] = dict.fromkeys(jaxpr.invars)
+    origin.update({v: i for i, v in enumerate([*jaxpr.constvars, *taken])})
+
+    def atom(v: Any) -> Hashable:
+        return (v.aval, np.asarray(v.val).tobytes()) if isinstance(v, core.Literal) else origin[v]
+
+    steps = []
+    for i, eqn in enumerate(jaxpr.eqns):
+        params = eqn.params
+        if orders is not None and eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+            # The rule is a new closure in every trace, so it is known by what it computes.
+            params = {"call": params["call_jaxpr"], "rule": _rule(eqn, orders)}
+        # Within a jitted function JAX reuses the rule itself.
+        inner = None if orders and eqn.primitive.name == "jit" else orders
+        key = tuple((name, parameter_key(p, inner)) for name, p in params.items())
+        steps.append((eqn.primitive, key, tuple(map(atom, eqn.invars))))
+        origin.update({v: (i, j) for j, v in enumerate(eqn.outvars)})
+    inputs = tuple(tuple(v.aval for v in group) for group in (jaxpr.constvars, taken))
+    return Key((inputs, tuple(steps), tuple(map(atom, jaxpr.outvars))))
+
+
+def _rule(eqn: Any, orders: int) -> Hashable:
+    if not orders:
+        return None
+    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars]
+    closed = eqn.params["num_consts"]
+    moving = [i for i, s in enumerate(shapes) if i >= closed and jnp.issubdtype(s.dtype, jnp.inexact)]
+
+    def pushed(*args: Any) -> Any:
+        def call(*moved: Any) -> Any:
+            new = dict(zip(moving, moved, strict=True))
+            operands = (new.get(i, x) for i, x in enumerate(args))
+            return eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+
+        return jax.jvp(call, *[tuple(args[i] for i in moving)] * 2)
+
+    try:
+        return parameter_key(jax.make_jaxpr(pushed)(*shapes), orders - 1)
+    except Exception:  # a rule that cannot be traced here is taken to equal no other
+        return Same(eqn.params)
+
+
+def parameter_key(value: Any, orders: int | None = 0) -> Hashable:
+    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        constants = tuple(map(parameter_key, getattr(value, "consts", ())))
+        return _remembered(getattr(value, "jaxpr", value), orders), constants
+    if isinstance(value, tuple | list):
+        return tuple(parameter_key(part, orders) for part in value)
+    if isinstance(value, np.ndarray):
+        return value.shape, value.dtype, value.tobytes()
+    try:
+        hash(value)
+    except TypeError:
+        return Same(value)
+    return value
+
+
+def digest(*values: object) -> str:
+    """Of keys, arrays and plain values. Functions count only by their kind."""
+    found = hashlib.sha256()
+
+    def add(value: Any) -> None:
+        if isinstance(value, Key | Same):
+            add(value.parts if isinstance(value, Key) else value.value)
+        elif isinstance(value, tuple | list):
+            found.update(b"(%d" % len(value))
+            for item in value:
+                add(item)
+        elif isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            add(jax.random.key_data(value))
+        elif isinstance(value, np.ndarray | jax.Array):
+            found.update(f"{value.shape}{value.dtype}".encode() + np.asarray(value).tobytes())
+        else:
+            text = type(value).__name__ if callable(value) else repr(value)
+            found.update(re.sub(" at 0x[0-9a-fA-F]+", "", text).encode() + b";")
+
+    add(values)
+    return found.hexdigest()

@@ -1,0 +1,74 @@
+"""What the estimators built on a covariance S share (Hansen 1982)."""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from eulerjax.core.estimator import (
+    Estimator,
+    Evidence,
+    Feature,
+    Outcome,
+    Square,
+    efficient_cov,
+    enough_units,
+    require_covariance,
+    whiten,
+)
+from eulerjax.core.hypothesis import HypothesisTest
+from eulerjax.core.sample import Sample, Theta
+from eulerjax.covariance.base import Covariance
+from eulerjax.numerics.arrays import is_traced
+from eulerjax.numerics.backend import xp
+from eulerjax.numerics.linalg import dot, whitener
+
+
+class AbstractGMM(Estimator):
+    """An estimator with a `covariance`."""
+
+    covariance: Covariance
+
+    def __check_init__(self) -> None:
+        require_covariance(self.covariance, type(self).__name__)
+
+    @property
+    def moment_covariance(self) -> Covariance:
+        return self.covariance
+
+    @property
+    def offers(self) -> frozenset[Feature]:
+        return super().offers | {"distance", "S", "K", "CLR", "misspecification"}
+
+    def check(self, sample: Sample) -> tuple[str, ...]:
+        count, units = sample.nobs, "observations"
+        if sample.groups and not is_traced(sample.groups):
+            count, units = min(int(np.max(codes)) + 1 for codes in sample.groups), "clusters"
+        return self.covariance.check(sample.nobs) + enough_units(
+            sample.size, count, units, lost=self.covariance.center
+        )
+
+    def long_run(self, influence: Float[Array, "k n"], sample: Sample) -> Float[Array, "k k"]:
+        return sample.nobs * self.covariance.matrix(influence, sample.groups)
+
+    def efficient_outcome(self, sample: Sample, theta: Theta, weighted_at: Theta | None = None) -> Outcome:
+        """J takes S at `weighted_at`, by default the estimate. Standard errors take it at the estimate."""
+        f, jacobian = sample.values(theta), sample.jacobian(theta)
+        means, s = sample.mean(f), sample.covariance(self.covariance, f)
+        root, regular = whiten(s, means)
+        cov, code = efficient_cov(jacobian, root, regular, sample.nobs)
+        if weighted_at is not None:
+            f = sample.values(weighted_at)
+            root = whitener(sample.covariance(self.covariance, f))
+
+        def test(root: Square) -> HypothesisTest:
+            return HypothesisTest(sample.nobs * xp.sum(dot(root, means) ** 2), sample.size - len(theta))
+
+        centred = root
+        if not self.covariance.center:  # Hall (2000)
+            centred = whitener(sample.covariance(self.covariance.replace(center=True), f))
+        evidence = Evidence(means, jacobian.T, s, dot(root.T, root))
+        tests = OrderedDict(J=test(root), JC=test(centred))
+        return Outcome(cov, tests, code, evidence, self.covariance.details(f))

@@ -1,0 +1,215 @@
+"""Minimising a distance of the mean moments from zero: the base for users' estimators, and one-step GMM."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+from collections import OrderedDict
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from eulerjax.compiler.pieces import Piece
+from eulerjax.compiler.routes import is_ours
+from eulerjax.compiler.tracing import Traced, trace
+from eulerjax.core.estimator import (
+    Estimator,
+    Evidence,
+    Outcome,
+    Root,
+    Solution,
+    Solver,
+    Square,
+    first_fault,
+    whiten,
+)
+from eulerjax.core.hypothesis import HypothesisTest
+from eulerjax.core.sample import Sample, Theta
+from eulerjax.core.status import Status
+from eulerjax.covariance.base import Covariance
+from eulerjax.covariance.robust import Robust
+from eulerjax.data.table import Table
+from eulerjax.methods.gmm.base import AbstractGMM
+from eulerjax.methods.gmm.cue import CUE
+from eulerjax.methods.gmm.weights import (
+    against_noise,
+    as_weight,
+    minimise_with,
+    require_size,
+    score,
+    weight_matrix,
+    weight_root,
+)
+from eulerjax.numerics.arrays import is_traced
+from eulerjax.numerics.backend import Host, frozen, running_on, xp
+from eulerjax.numerics.derivatives import hessian, second_order
+from eulerjax.numerics.linalg import dot, eigenvalues, inverse, square_root
+from eulerjax.numerics.newton import Local, Scalar
+
+
+class MinimumDistance(AbstractGMM):
+    """Minimise T times `distance`, a function of the mean moments that a subclass gives.
+
+    Near zero any smooth distance is ḡ'Wḡ, with W half of its Hessian there. Standard errors are the sandwich
+    with that W, and the statistic J, the minimum, has a weighted χ² law (Jagannathan and Wang 1996). Both
+    assume that the model holds; `with_errors(fit, "misspecification")` does not.
+
+    A subclass is a dataclass, whose fields are its settings. A fit can be differentiated in them.
+
+    Args:
+        covariance: The estimator of S.
+    """
+
+    covariance: Covariance = dataclasses.field(default_factory=Robust, kw_only=True)
+    _traced: Traced | None = dataclasses.field(default=None, kw_only=True, repr=False)
+
+    @abc.abstractmethod
+    def distance(self, means: Float[Array, " m"], covariance: Square) -> Scalar:
+        """Written with `jax.numpy`: smooth, and lowest at `means` = 0, where it is 0. `covariance` is S."""
+
+    def describe(self) -> tuple[str, str]:
+        """The name and the conventions that the summary prints."""
+        return type(self).__name__, f"{self.covariance.describe()}; sandwich standard errors"
+
+    def arrange(self, sample: Sample, table: Table) -> tuple[Estimator, Sample]:
+        """Trace the distance as the moments are traced, so that it is current and its search needs no JAX."""
+        m = sample.size
+        shape = jax.ShapeDtypeStruct((m + m * m,), np.float64)
+        traced, output, _ = trace(
+            lambda x: self.distance(x[:m], x[m:].reshape(m, m)), [shape], differentiable=True
+        )
+        if getattr(output, "shape", None) != ():
+            raise ValueError(f"{type(self).__name__}.distance must return one number, not {output}.")
+        return self.replace(_traced=traced), sample
+
+    def check(self, sample: Sample) -> tuple[str, ...]:
+        """Standard errors rest on the distance being a quadratic form near zero, which is tried at S = I."""
+        if self._traced is None or is_traced(self._traced):
+            return super().check(sample)
+        m = sample.size
+        with jax.core.eval_context(), running_on(Host()):
+            value, slope, bend = second_order(lambda x: self._measure(x, xp.eye(m)), xp.zeros(m), m)
+            curves = eigenvalues(bend)
+        rounding = 1e-8 * curves[-1]
+        if not (curves[0] > -rounding and abs(value) + abs(slope).sum() < rounding):
+            raise ValueError(
+                f"{type(self).__name__}.distance must be smooth, and lowest at zero, where it is 0 and "
+                "curves upwards as a sum of squares does. Square a norm, and smooth an absolute value."
+            )
+        return super().check(sample)
+
+    @property
+    def is_portable(self) -> bool:
+        changed = {name for cls in type(self).__mro__ if not is_ours(cls) for name in vars(cls)}
+        return not changed & {"criterion", "search", "equations", "summarise"} and is_ours(
+            type(self.covariance)
+        )
+
+    def _measure(self, means: Float[Array, " m"], s: Square) -> Scalar:
+        assert self._traced is not None
+        x = xp.concatenate([means, s.ravel()])
+        return (
+            Piece(_first_output, self._traced)(self._traced.constants, x) if xp.host else self._traced(x)[0]
+        )
+
+    def _weight(self, s: Square) -> Square:
+        bend = hessian(lambda means: self._measure(means, s), xp.zeros(len(s)), s.size)
+        return (bend + bend.T) / 4
+
+    def criterion(self, sample: Sample, theta: Theta) -> Scalar:
+        f = sample.values(theta)
+        return sample.nobs * self._measure(sample.mean(f), sample.covariance(self.covariance, f))
+
+    def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
+        def half(theta: Theta) -> Scalar:
+            return self.criterion(sample, theta) / 2
+
+        def expand(theta: Theta, _: None) -> Local:
+            f, jacobian = sample.values(theta), sample.jacobian(theta)
+            s = sample.covariance(self.covariance, f)
+            metric = sample.nobs * dot(jacobian, dot(self._weight(s), jacobian.T))
+            value, slope, bend = second_order(half, theta, sample.work)
+            singular = ~xp.isfinite(value) & xp.isfinite(f.sum()) & ~whiten(s, sample.mean(f))[1]
+            fault = first_fault((singular, Status.SINGULAR_COVARIANCE))
+            return Local(value, slope, bend, metric, fault=fault, precision=against_noise(f, jacobian, theta))
+
+        return Solution.of(solver.minimise(expand, start, None, half))
+
+    def concentrator(self, method: str, weight: Square) -> Estimator:
+        return self if method == "distance" else CUE(self.covariance)
+
+    def summarise(self, root: Root, sample: Sample) -> Outcome:
+        f, jacobian = sample.values(root), sample.jacobian(root)
+        s = sample.covariance(self.covariance, f)
+        weight = self._weight(s)
+        bread, identified = inverse(jacobian @ weight @ jacobian.T)
+        influence = bread @ jacobian @ weight
+        cov = influence @ s @ influence.T / sample.nobs
+
+        half = square_root(frozen(weight))
+        residual = half - half @ jacobian.T @ influence
+        spectrum = eigenvalues(residual @ s @ residual.T)
+        test = HypothesisTest(
+            self.criterion(sample, root), sample.size - len(root), "weighted chi2", spectrum
+        )
+        code = first_fault(
+            (~identified, Status.NOT_IDENTIFIED),
+            (~xp.all(xp.diag(cov) >= 0), Status.SINGULAR_COVARIANCE),
+        )
+        evidence = Evidence(sample.mean(f), jacobian.T, s, weight)
+        return Outcome((cov + cov.T) / 2, OrderedDict(J=test), code, evidence, self.covariance.details(f))
+
+
+def _first_output(traced: Traced, x: Array) -> Array:
+    return traced(x)[0]
+
+
+class OneStep(MinimumDistance):
+    """Minimise T ḡ'Wḡ for a given W. Standard errors are the sandwich.
+
+    The statistic J is that minimum. Unless W = S⁻¹ it is not χ², so its p-value comes from its own
+    limiting law, a weighted sum of χ² variables (Jagannathan and Wang 1996).
+
+    Args:
+        covariance: The estimator of S, for standard errors and the p-value.
+        weight: W, symmetric and positive semi-definite. The identity by default.
+    """
+
+    weight: Square | None
+
+    def __init__(self, covariance: Covariance = Robust(), weight: Any = None) -> None:
+        self.covariance = covariance
+        self.weight = as_weight(weight, "weight")
+
+    def describe(self) -> tuple[str, str]:
+        weight = "identity" if self.weight is None else "given"
+        return "One-step GMM", f"{self.covariance.describe()}; {weight} weight; sandwich standard errors"
+
+    def check(self, sample: Sample) -> tuple[str, ...]:
+        require_size(self.weight, sample, "weight")
+        if sample.groups and not is_traced(sample.groups) and min(map(np.max, sample.groups)) == 0:
+            raise ValueError("Every row is in the same cluster, so no covariance can be estimated.")
+        return self.covariance.check(sample.nobs)
+
+    def distance(self, means: Float[Array, " m"], covariance: Square) -> Scalar:
+        return dot(means, dot(self._weight(covariance), means))
+
+    # The rest only saves work: W is known, and the search needs no S.
+
+    def arrange(self, sample: Sample, table: Table) -> tuple[Estimator, Sample]:
+        return self, sample
+
+    def _weight(self, s: Square) -> Square:
+        return weight_matrix(self.weight, len(s))
+
+    def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
+        root = weight_root(self.weight, sample)
+        return minimise_with(root, sample, start, solver)
+
+    def criterion(self, sample: Sample, theta: Theta) -> Float[Array, ""]:
+        return sample.nobs * self.distance(sample.mean(sample.values(theta)), xp.eye(sample.size))
+
+    def equations(self, root: Root, sample: Sample) -> Root:
+        return score(sample, root, weight_matrix(self.weight, sample.size))
