@@ -19,7 +19,7 @@ plugins:
             # Methods through which estimators and covariances talk to the engine are internal.
             filters:
               - "!^_"
-              - "!^(apply|between|calibrate|cautions|check|concentrator|counts_moments|describe|deviations|equations|expand|form|group_columns|has_errors|is_quadratic|long_run|matrix|needs_order|resolved|search|spread|stages|statistic|summarise|weighted)$"
+              - "!^(apply|arrange|between|calibrate|cause|cautions|check|concentrator|corrected|deviations|equations|expand|form|is_portable|is_quadratic|long_run|matrix|moment_covariance|offers|pooled|reach|resolved|search|section|select|statistic|summarise|traits|weighted|why_not)$"
 nav:
   - index.md
   - Estimating:
@@ -28,6 +28,7 @@ nav:
       - models.md
       - inference.md
       - derivatives.md
+      - extending.md
       - failures.md
       - conventions.md
       - other-packages.md
@@ -52,5 +53,4 @@ nav:
   - Reference:
       - api.md
       - benchmarks.md
-      - Writing an estimator: extending.md
       - architecture.md

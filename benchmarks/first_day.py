@@ -107,6 +107,7 @@ TASKS: dict[str, Callable[[Any], Any]] = {
     "import eulerjax": lambda ej: None,
     "import, and load all that fit needs": lambda ej: (ej.fit, ej.HAC, ej.with_lags),
     "import scipy.special, which printing avoids": lambda ej: importlib.import_module("scipy.special"),
+    "import scipy.interpolate, which splines avoid": lambda ej: importlib.import_module("scipy.interpolate"),
     "import equinox, which the core avoids": lambda ej: importlib.import_module("equinox"),
     "the README's fit, printed": lambda ej: print(first_fit(ej)),
     "the afternoon": afternoon,

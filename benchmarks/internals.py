@@ -1,7 +1,8 @@
-"""Why eulerjax has its own fusion pass and small linear algebra: python benchmarks/internals.py"""
+"""Why eulerjax has its own fusion pass, small linear algebra and records: python benchmarks/internals.py"""
 
 import os
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +10,11 @@ from common import ESTIMATORS, START, duration, machine, markdown, moments, per_
 
 import eulerjax as ej
 from eulerjax.numerics.linalg import whitener
+from eulerjax.numerics.records import Record
 
 
 def fusion(name: str, size: int) -> list[str]:
+    os.environ["EULERJAX_ROUTE"] = "compiled"
     samples, times = np.stack([sample(seed, 250, size) for seed in range(256)]), []
     for setting in ("0", "always"):
         os.environ["EULERJAX_FUSE"] = setting
@@ -37,6 +40,15 @@ def small_matrices(size: int) -> list[str]:
     return [str(size), f"{theirs * 1e9:.0f} ns", f"{ours * 1e9:.0f} ns", f"{theirs / ours:.1f}×"]
 
 
+def method_call() -> list[str]:
+    def seconds(base: type) -> float:
+        instance = type("Empty", (base,), {"method": lambda self: None})()
+        return timed(lambda: [instance.method() for _ in range(1000)], 5)[0] / 1000
+
+    theirs, ours = seconds(eqx.Module), seconds(Record)
+    return [duration(theirs), duration(ours), f"{theirs / ours:.0f}×"]
+
+
 if __name__ == "__main__":
     print(machine(), "\n\nWithout and with fusing, T = 250:\n")
     cases = [("KLIC", 2), ("iterated", 2), ("CUE", 8)]
@@ -47,3 +59,5 @@ if __name__ == "__main__":
     )
     print("\nThe inverse Cholesky factor, under vmap:\n")
     print(markdown(["size", "LAPACK", "ours", "ratio"], map(small_matrices, (2, 4, 8))))
+    print("\nCalling a method, which a small fit does some 150 times:\n")
+    print(markdown(["equinox.Module", "ours", "ratio"], [method_call()]))

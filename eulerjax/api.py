@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from jaxtyping import Array, Float, PyTree
+import jax
+from jaxtyping import Float, PyTree
 
 from eulerjax.compiler.calls import jit
 from eulerjax.core.estimator import Estimator
@@ -20,6 +21,7 @@ from eulerjax.data.table import read
 from eulerjax.methods.gmm.iterated import Iterated
 from eulerjax.numerics.arrays import require_float64
 from eulerjax.numerics.descent import Optimizer
+from eulerjax.numerics.types import Array
 
 # So many fits of one shape are a loop, which is worth compiling for sooner than their work would say.
 _REPEATS = 50
@@ -67,7 +69,7 @@ def fit(
     return finish(assemble(problem, solve(problem, surcharge=1 / _REPEATS), about), throw)
 
 
-def criterion(moments: Moments, data: Any, estimator: Estimator) -> Callable[[PyTree], Float[Array, ""]]:
+def criterion(moments: Moments, data: Any, estimator: Estimator) -> Callable[[PyTree], Float[jax.Array, ""]]:
     """The function that `estimator` minimises, from the parameters to the scale of `overid.stat`.
 
     It has exact derivatives. For GEL it is infinite where zero is outside the convex hull of the moments,
@@ -87,7 +89,7 @@ def criterion(moments: Moments, data: Any, estimator: Estimator) -> Callable[[Py
             "estimate. Use CUE, KLIC or GEL, or OneStep with a weight."
         )
 
-    def statistic(params: PyTree) -> Float[Array, ""]:
+    def statistic(params: PyTree) -> Float[jax.Array, ""]:
         parameters, theta = Parameters.read(params)
         arranged, sample, *_ = bind(moments, read(data), parameters, theta, estimator)
         arranged.check(sample)

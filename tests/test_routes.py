@@ -179,3 +179,27 @@ def test_one_chi2_tail_is_scipys():
     for df in (1, 2, 3, 10, 51, 200):
         for x in (1e-12, 0.3, df, 4 * df + 20, 900.0):
             assert_allclose(chi2_tail(np.float64(x), df), scipy.special.chdtrc(df, x), rtol=1e-11)
+
+
+def test_a_fixed_parameter_needs_no_derivative():
+    def moments(p, row):
+        return row[0] - p["a"] - jax.scipy.special.betainc(p["nu"], 0.5, row[1])
+
+    x = np.random.default_rng(0).uniform(size=(50, 2))
+    fit = ej.fit(moments, x, {"a": 0.0, "nu": 2.0}, fixed={"nu": 2.0})
+    assert_allclose(fit.params["a"], np.mean(x[:, 0] - scipy.special.betainc(2, 0.5, x[:, 1])))
+
+
+@pytest.mark.parametrize(
+    "covariance",
+    [ej.Robust(), ej.Cluster("id"), ej.HAC(lags=3), ej.HAC(lags=30), ej.HAC(), ej.MovingAverage(1)],
+)
+def test_no_parameter_need_be_free(covariance):
+    data, null = poisson_sample(0), {0: 0.3, 1: 0.5}
+    fit = ej.fit(poisson, data, np.zeros(2), ej.CUE(covariance), throw=False)
+    f = np.asarray(fit.moments(null))
+    expected = (
+        120 * f.mean(0) @ np.linalg.solve(covariance(f, *map(data.get, covariance.group_columns)), f.mean(0))
+    )
+    assert_allclose(ej.restriction_test(fit, null, "S").stat, expected)
+    assert not np.any(ej.influence(ej.fit(poisson, data, np.zeros(2), ej.CUE(covariance), fixed=null)))

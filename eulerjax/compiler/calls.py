@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
+
+from eulerjax.numerics.types import Array
 
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
 

@@ -17,7 +17,7 @@ from jax.extend import core
 class Same:
     """Compares by identity, and keeps its object alive so that the identity is not reused."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __eq__(self, other: object) -> bool:
@@ -59,7 +59,7 @@ def structure(jaxpr: core.Jaxpr, orders: int | None, taken: Sequence[core.Var]) 
     origin: dict[Any, Hashable] = dict.fromkeys(jaxpr.invars)
     origin.update({v: i for i, v in enumerate([*jaxpr.constvars, *taken])})
 
-    def atom(v: Any) -> Hashable:
+    def atom(v: object) -> Hashable:
         return (v.aval, np.asarray(v.val).tobytes()) if isinstance(v, core.Literal) else origin[v]
 
     steps = []
@@ -77,20 +77,25 @@ def structure(jaxpr: core.Jaxpr, orders: int | None, taken: Sequence[core.Var]) 
     return Key((inputs, tuple(steps), tuple(map(atom, jaxpr.outvars))))
 
 
-def _rule(eqn: Any, orders: int) -> Hashable:
+def shape_of(variable: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype)
+
+
+def _rule(eqn: core.JaxprEqn, orders: int) -> Hashable:
     if not orders:
         return None
-    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars]
+    shapes = list(map(shape_of, eqn.invars))
     closed = eqn.params["num_consts"]
     moving = [i for i, s in enumerate(shapes) if i >= closed and jnp.issubdtype(s.dtype, jnp.inexact)]
 
-    def pushed(*args: Any) -> Any:
-        def call(*moved: Any) -> Any:
+    def pushed(*args: object) -> Any:
+        def call(*moved: object) -> Any:
             new = dict(zip(moving, moved, strict=True))
             operands = (new.get(i, x) for i, x in enumerate(args))
             return eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
 
-        return jax.jvp(call, *[tuple(args[i] for i in moving)] * 2)
+        at = tuple(args[i] for i in moving)
+        return jax.jvp(call, at, at)
 
     try:
         return parameter_key(jax.make_jaxpr(pushed)(*shapes), orders - 1)
@@ -98,10 +103,15 @@ def _rule(eqn: Any, orders: int) -> Hashable:
         return Same(eqn.params)
 
 
-def parameter_key(value: Any, orders: int | None = 0) -> Hashable:
+def opened(jaxpr: Any) -> core.Jaxpr:
+    """A jaxpr without its constants, which some releases of JAX hold apart."""
+    return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+def parameter_key(value: object, orders: int | None = 0) -> Hashable:
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
         constants = tuple(map(parameter_key, getattr(value, "consts", ())))
-        return _remembered(getattr(value, "jaxpr", value), orders), constants
+        return _remembered(opened(value), orders), constants
     if isinstance(value, tuple | list):
         return tuple(parameter_key(part, orders) for part in value)
     if isinstance(value, np.ndarray):
@@ -117,7 +127,7 @@ def digest(*values: object) -> str:
     """Of keys, arrays and plain values. Functions count only by their kind."""
     found = hashlib.sha256()
 
-    def add(value: Any) -> None:
+    def add(value: object) -> None:
         if isinstance(value, Key | Same):
             add(value.parts if isinstance(value, Key) else value.value)
         elif isinstance(value, tuple | list):

@@ -54,10 +54,10 @@ def _compiled(function: Callable[..., Any], static: Static, effort: int) -> Call
 def _with_slopes(function: Callable[..., list[Any]], moving: tuple[int, ...]) -> Callable[..., list[Any]]:
     """`function` with the slopes of its `moving` arguments, and of its results, appended to each."""
 
-    def pushed(*parts: Any) -> list[Any]:
+    def pushed(*parts: object) -> list[Any]:
         values, slopes = parts[: -len(moving)], parts[-len(moving) :]
 
-        def of_moving(*moved: Any) -> list[Any]:
+        def of_moving(*moved: object) -> list[Any]:
             new = dict(zip(moving, moved, strict=True))
             return function(*(new.get(i, x) for i, x in enumerate(values)))
 
@@ -68,7 +68,7 @@ def _with_slopes(function: Callable[..., list[Any]], moving: tuple[int, ...]) ->
     return pushed
 
 
-def run_cheaply(function: Callable[..., PyTree], *args: Any, effort: int = TUNED) -> PyTree:
+def run_cheaply(function: Callable[..., PyTree], *args: object, effort: int = TUNED) -> PyTree:
     """`function(*args)`, compiled as cheaply as XLA can. It returns only arrays."""
     static, arrays = split(args)
     if xp.host:

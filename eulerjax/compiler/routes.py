@@ -63,7 +63,7 @@ class Routed:
         self.function, self.costs, self.compiled = function, costs, Fused(function)
         functools.update_wrapper(self, function)
 
-    def __call__(self, *args: Any, batch: Batch | None = None, surcharge: float = 0.0) -> Any:
+    def __call__(self, *args: object, batch: Batch | None = None, surcharge: float = 0.0) -> Any:
         """`surcharge` is a further share of the allowance, for a call that is likely to be one of a loop."""
         if xp.host:
             return self.function(*args)
@@ -104,4 +104,4 @@ def _is_numeric(x: Any) -> bool:
 
 def is_ours(cls: type) -> bool:
     """Whether a class's own methods run on the host. A user's are taken to need JAX."""
-    return cls.__module__.partition(".")[0] in ("eulerjax", "abc", "builtins")
+    return cls.__module__.partition(".")[0] in ("eulerjax", "abc", "typing", "builtins")

@@ -16,10 +16,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.extend import core
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
-from eulerjax.compiler.identity import structure
+from eulerjax.compiler.identity import opened, shape_of, structure
 from eulerjax.numerics.records import Record, static
+from eulerjax.numerics.types import Array
 
 # A custom rule of differentiation may call itself, so rules are compared only up to this order.
 _ORDERS = 3
@@ -75,7 +76,7 @@ class Traced(Record):
     def __call__(self, *args: Array) -> list[Array]:
         jaxpr, given = self.program.jaxpr, iter(args)
         filled = [
-            next(given) if taken else np.zeros(v.aval.shape, v.aval.dtype)  # type: ignore[attr-defined]
+            next(given) if taken else np.zeros(shape_of(v).shape, shape_of(v).dtype)
             for taken, v in zip(self.program.takes, jaxpr.invars, strict=True)
         ]
         return jax.core.eval_jaxpr(jaxpr, self.constants, *filled)
@@ -112,20 +113,20 @@ def _first_seen(program: Program) -> Program:
     return program
 
 
-def inner_jaxprs(params: Iterable[Any]) -> Iterator[core.Jaxpr]:
+def inner_jaxprs(params: Iterable[object]) -> Iterator[core.Jaxpr]:
     """The bodies of a call, loop or branch."""
     for p in params:
         if isinstance(p, tuple | list):
             yield from inner_jaxprs(p)
         elif isinstance(p, core.ClosedJaxpr | core.Jaxpr):
-            yield getattr(p, "jaxpr", p)
+            yield opened(p)
 
 
 def _length(jaxpr: core.Jaxpr) -> int:
     return sum(sum(map(_length, inner_jaxprs(eqn.params.values()))) or 1 for eqn in jaxpr.eqns)
 
 
-def _work(eqn: Any) -> int:
+def _work(eqn: core.JaxprEqn) -> int:
     inner = sum(_work(e) for jaxpr in inner_jaxprs(eqn.params.values()) for e in jaxpr.eqns)
     passes = _PASSES if eqn.primitive.name == "while" else eqn.params.get("length", 1)
     return inner * passes or max([1, *(math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars)])

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from eulerjax.core.problem import RUNAWAY, moments_at_base, solve
 from eulerjax.core.result import Result, Workings, about_of, bounds_of, ending, errors_of, kept_workings
@@ -192,7 +193,7 @@ def _point(names: Sequence[str], values: Float[np.ndarray, " k"]) -> str:
     return ", ".join(shown[:8] + ["..."] * (len(shown) > 8))
 
 
-def listed(names: Sequence[str], chosen: Bool[np.ndarray, " names"]) -> str:
+def listed(names: Sequence[str], chosen: Any) -> str:
     *most, last = [name for name, keep in zip(names, chosen, strict=True) if keep]
     if len(most) > 11:
         most, last = most[:11], f"{len(most) - 10} more"

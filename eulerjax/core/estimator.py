@@ -5,10 +5,10 @@ from __future__ import annotations
 import abc
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from eulerjax.compiler.routes import is_ours
 from eulerjax.core.hypothesis import HypothesisTest
@@ -17,12 +17,13 @@ from eulerjax.core.status import Status
 from eulerjax.covariance.base import Covariance
 from eulerjax.data.selection import Selection
 from eulerjax.data.table import Table
-from eulerjax.numerics.backend import frozen, xp
+from eulerjax.numerics.backend import Condition, frozen, xp
 from eulerjax.numerics.derivatives import reverse_gradient
 from eulerjax.numerics.descent import Optimizer, descend
 from eulerjax.numerics.linalg import diagonal, dot, inverse, is_regular, whitener
 from eulerjax.numerics.newton import Box, Local, Matrix, Scalar, Search, minimise
 from eulerjax.numerics.records import Editable
+from eulerjax.numerics.types import Array
 
 Code = Int[Array, ""]
 Root = Float[Array, " r"]
@@ -41,6 +42,8 @@ Feature = Literal[
 ]
 # A block of a summary's rows, and the labelled notes that go with it.
 Section = tuple[list[list[str]], list[tuple[str, str]]]
+# The kind of sample that an estimator's `arrange` makes.
+S = TypeVar("S", bound=Sample)
 _FINISHING_STEPS = 3
 
 
@@ -68,6 +71,7 @@ class Solver(NamedTuple):
         return found._replace(steps=found.steps + steps)
 
     def descend(self, objective: Callable[[Theta], Float[Array, ""]], start: Theta) -> tuple[Theta, Code]:
+        assert self.optimizer is not None
         return descend(self.optimizer, objective, start, self.box, self.max_steps)
 
 
@@ -136,7 +140,7 @@ class Traits(NamedTuple):
     reach: float = 0.0  # over how many rows it allows dependence, beyond what its covariance does
 
 
-class Estimator(Editable):
+class Estimator(Editable, Generic[S]):
     """An estimator is a search, the equations that its answer solves, and a summary of that answer.
 
     Derivatives never pass through the search: they come from `equations` and `summarise`. The rest of the
@@ -144,20 +148,20 @@ class Estimator(Editable):
     """
 
     @abc.abstractmethod
-    def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution: ...
+    def search(self, sample: S, start: Theta, solver: Solver) -> Solution: ...
 
     @abc.abstractmethod
-    def summarise(self, root: Root, sample: Sample) -> Outcome: ...
+    def summarise(self, root: Root, sample: S) -> Outcome: ...
 
     @abc.abstractmethod
     def describe(self) -> tuple[str, str]:
         """The estimator's name, and the conventions in force."""
 
-    def criterion(self, sample: Sample, theta: Theta) -> Scalar:
+    def criterion(self, sample: S, theta: Theta) -> Scalar:
         """What the estimator minimises, on the scale of its test of overidentification, if it has one."""
         raise NotImplementedError
 
-    def equations(self, root: Root, sample: Sample) -> Root:
+    def equations(self, root: Root, sample: S) -> Root:
         """The first-order conditions, one for each entry of the root."""
         return reverse_gradient(lambda theta: self.criterion(sample, theta), root)
 
@@ -196,7 +200,7 @@ class Estimator(Editable):
         """Itself and the sample, with whatever else the search needs to know in advance."""
         return self, sample
 
-    def check(self, sample: Sample) -> tuple[str, ...]:
+    def check(self, sample: S) -> tuple[str, ...]:
         """Raise ValueError if the sample cannot serve, before any solving; return any warnings."""
         return ()
 
@@ -204,9 +208,8 @@ class Estimator(Editable):
 
     @property
     def offers(self) -> frozenset[Feature]:
-        return frozenset(
-            {"sandwich", "sensitivity", "influence", "bootstrap", *["distance"] * self.has_criterion}
-        )
+        usual: frozenset[Feature] = frozenset({"sandwich", "sensitivity", "influence", "bootstrap"})
+        return usual | {"distance"} if self.has_criterion else usual
 
     def why_not(self, feature: Feature) -> str:
         """The message for a feature that it does not offer."""
@@ -238,11 +241,11 @@ class Estimator(Editable):
             return HypothesisTest(restricted.stat, restricted.df)
         return HypothesisTest(restricted.stat - unrestricted.stat, restricted.df - unrestricted.df)
 
-    def long_run(self, influence: Float[Array, "k n"], sample: Sample) -> Matrix:
+    def long_run(self, influence: Float[Array, "k n"], sample: S) -> Matrix:
         """The covariance of the sum of the observations' influences, for "misspecification"."""
         raise NotImplementedError
 
-    def corrected(self, root: Root, sample: Sample, evidence: Evidence) -> Matrix:
+    def corrected(self, root: Root, sample: S, evidence: Evidence) -> Matrix:
         """The estimate's covariance, for "windmeijer"."""
         raise NotImplementedError
 
@@ -268,10 +271,10 @@ class Estimator(Editable):
         raise NotImplementedError
 
 
-def first_fault(*cases: tuple[Bool[Array, ""] | bool, Code | int]) -> Code:
+def first_fault(*cases: tuple[Condition, Code | int]) -> Code:
     """The code of the first case that holds, or zero."""
     if xp.host:
-        return next((np.int32(value) for holds, value in cases if holds), np.int32(0))
+        return xp.int32(next((value for holds, value in cases if holds), 0))
     code = xp.zeros((), xp.int32)
     for holds, value in reversed(cases):
         code = xp.where(holds, xp.asarray(value, xp.int32), code)
@@ -285,7 +288,7 @@ def whiten(s: Float[Array, "m m"], means: Float[Array, " m"]) -> tuple[Float[Arr
 
 
 def efficient_cov(
-    jacobian: Float[Array, "k m"], root: Float[Array, "m m"], regular: Bool[Array, ""], count: float
+    jacobian: Float[Array, "k m"], root: Float[Array, "m m"], regular: Bool[Array, ""], count: float | Scalar
 ) -> tuple[Float[Array, "k k"], Code]:
     """(G'S⁻¹G)⁻¹/count, and what is wrong with it."""
     white = dot(jacobian, root.T)

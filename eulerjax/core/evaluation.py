@@ -6,20 +6,23 @@ It takes a block of rows of a fixed length, so it serves every estimator, test a
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Float, Shaped
 
+from eulerjax.compiler.identity import shape_of
 from eulerjax.compiler.pieces import ROUGH, TUNED, Piece
-from eulerjax.compiler.tracing import Traced
+from eulerjax.compiler.tracing import Program, Traced
 from eulerjax.numerics.backend import Host, xp
 from eulerjax.numerics.dual import Dual, identity, linear, primal
+from eulerjax.numerics.types import Array
 
 BLOCK = 256
 # With more fixed parameters than this, derivatives in them all would cost more than a piece of their own.
@@ -32,7 +35,8 @@ _STEP, _CALL, _COMPILED, _NUMPY = 8e-4, 6e-5, 1e-9, 1.5e-8
 Columns = list[Shaped[Array, "rows ..."]]
 
 
-class Layout(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Layout:
     """How a vector of free parameters becomes the function's arguments."""
 
     shapes: tuple[tuple[int, ...], ...]
@@ -67,7 +71,17 @@ def _sources(free: tuple[bool, ...]) -> np.ndarray:
 
 def _varied(layout: Layout) -> Layout:
     """The layout in whose free parameters the derivatives are taken."""
-    return layout._replace(free=(True,) * len(layout.free)) if layout.free.count(False) <= _SPARE else layout
+    return (
+        dataclasses.replace(layout, free=(True,) * len(layout.free))
+        if layout.free.count(False) <= _SPARE
+        else layout
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _undifferentiable(program: Program) -> list[bool]:
+    """Not empty once JAX has refused to differentiate the program in all of its parameters."""
+    return []
 
 
 def _numbers(function: Traced, layout: Layout) -> int:
@@ -79,7 +93,7 @@ def _numbers(function: Traced, layout: Layout) -> int:
 def step_seconds(function: Traced, layout: Layout, nobs: int) -> float:
     """Roughly what one step of a search costs on the host."""
     layout, calls = _varied(layout), 1 if layout.whole else -(-nobs // BLOCK)
-    k, size = sum(layout.free), function.program.jaxpr.outvars[0].aval.shape[-1]  # type: ignore[attr-defined]
+    k, size = sum(layout.free), shape_of(function.program.jaxpr.outvars[0]).shape[-1]
     each = _COMPILED * calls * _numbers(function, layout) + _NUMPY * size * nobs
     return _STEP + _CALL * calls + (1 + k + k * k) * each
 
@@ -95,7 +109,7 @@ class Evaluator:
         # Two-step formulas go back and forth between two points.
         self.expansion = functools.lru_cache(maxsize=2)(self._expansion)
 
-    def __call__(self, layout: Layout, base: Float[np.ndarray, " all"], theta: Any) -> Any:
+    def __call__(self, layout: Layout, base: Float[Array, " all"], theta: Array | Dual) -> Any:
         """The moments at `theta`, which may carry derivatives."""
         if _order(theta) > 2:
             return self._run(layout, base, theta)
@@ -106,16 +120,20 @@ class Evaluator:
         """The moments, and their first and second derivatives in the free parameters on new first axes."""
         self.host.spend(step_seconds(self.function, layout, self.nobs))
         full, varied = layout.complete(np.frombuffer(theta), np.frombuffer(base)), _varied(layout)
-        tensors = self._tensors(varied, full)
-        if varied == layout:
-            return tensors
+        if varied == layout or _undifferentiable(self.function.program):
+            return self._tensors(layout, full)
+        try:
+            tensors = self._tensors(varied, full)
+        except Exception:  # a fixed parameter need have no derivative; any other error comes again below
+            _undifferentiable(self.function.program).append(True)
+            return self._tensors(layout, full)
         free = np.flatnonzero(layout.free)
         f, first, second = tensors[0], tensors[1][free], tensors[2][free[:, None], free]
         # An infinite slope in a fixed parameter spoils the others', as overflow does too.
         spoilt = not np.isfinite(first.sum() + second.sum()) and np.abs(f).max() < 1e100
         return self._tensors(layout, full) if spoilt else (f, first, second)
 
-    def _tensors(self, layout: Layout, full: Float[np.ndarray, " all"]) -> Sequence[np.ndarray]:
+    def _tensors(self, layout: Layout, full: Float[Array, " all"]) -> Sequence[np.ndarray]:
         theta = full[np.array(layout.free)]
         if not len(theta):
             f = self._run(layout, full, theta)
@@ -128,28 +146,28 @@ class Evaluator:
         effort = TUNED if copies * _numbers(self.function, layout) > _HEAVY else ROUGH
         return Piece(layout, (self.function, self.blocks[0], np.zeros(len(layout.free))), effort)
 
-    def _run(self, layout: Layout, base: Float[np.ndarray, " all"], theta: Any) -> Any:
+    def _run(self, layout: Layout, base: Float[Array, " all"], theta: Array | Dual) -> Any:
         piece, constants = self.piece(layout, _copies(theta)), self.function.constants
         parts = [piece([*constants, *block, base], theta) for block in self.blocks]
         joined = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
         return linear(lambda x: np.ascontiguousarray(x[..., : self.nobs]), joined)
 
 
-def _block(column: np.ndarray, first: int) -> np.ndarray:
+def _block(column: Array, first: int) -> Array:
     """Padded by repeating the last row, which is finite wherever the data are. Its results are cut off."""
     return column.take(np.arange(first, first + BLOCK), axis=0, mode="clip")
 
 
-def _order(theta: Any) -> int:
+def _order(theta: Array | Dual) -> int:
     return 1 + _order(theta.value) if isinstance(theta, Dual) else 0
 
 
-def _copies(theta: Any) -> int:
+def _copies(theta: Array | Dual) -> int:
     """The number of derivatives of each value, itself included."""
     return (1 + len(theta.slopes)) * _copies(theta.value) if isinstance(theta, Dual) else 1
 
 
-def _along(tensors: Sequence[np.ndarray], theta: Any) -> Any:
+def _along(tensors: Sequence[np.ndarray], theta: Array | Dual) -> Any:
     """The first of `tensors` as a function of `theta`, by the chain rule; the rest are its derivatives."""
     if not isinstance(theta, Dual):
         return tensors[0]

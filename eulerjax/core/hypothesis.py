@@ -6,11 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.numerics.arrays import is_traced, namespace, on_host
 from eulerjax.numerics.distributions import chi2_tail, f_tail, weighted_chi2_tail
 from eulerjax.numerics.records import Record, static
+from eulerjax.numerics.types import Array
 
 # Each takes the statistic, its degrees of freedom and the law's own parameters.
 _TAILS: dict[str, Callable[[Any, int, Any], Any]] = {

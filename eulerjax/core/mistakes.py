@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import PyTree
 
+from eulerjax.compiler.identity import shape_of
 from eulerjax.compiler.tracing import Program
 
 ONE_ROW = (
@@ -107,7 +108,7 @@ def check_indices(program: Program) -> None:
         if eqn.primitive.name in _FOLDS and all(value is not None for value in values):
             known[eqn.outvars[0]] = _FOLDS[eqn.primitive.name](*values)
         elif eqn.primitive.name == "dynamic_slice":
-            shape = eqn.invars[0].aval.shape  # type: ignore[attr-defined]
+            shape = shape_of(eqn.invars[0]).shape
             for index, size, length in zip(values[1:], eqn.params["slice_sizes"], shape, strict=True):
                 if index is not None and size == 1 and not 0 <= index < length:
                     raise ValueError(

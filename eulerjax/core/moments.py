@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Float, Int, PyTree
 
 from eulerjax.compiler.tracing import Trace, trace
 from eulerjax.core.estimator import Estimator
@@ -20,6 +20,7 @@ from eulerjax.data.selection import Selection
 from eulerjax.data.table import Table
 from eulerjax.numerics.arrays import is_traced
 from eulerjax.numerics.records import Record, static
+from eulerjax.numerics.types import Array
 
 Moments = Callable[[Any, Any], Any]
 
@@ -65,7 +66,10 @@ def bind(
     count = len(parameters.shapes)
 
     def call(*arrays: Array) -> _Named:
-        params, row = parameters.assemble(arrays[:count]), structure.unflatten(map(_widened, arrays[count:]))
+        params, row = (
+            parameters.assemble(arrays[:count]),
+            jax.tree.unflatten(structure, map(_widened, arrays[count:])),
+        )
         with explained(params, row, whole):
             output = function(params, row)
         return _as_moments(output, whole, len(arrays[count]) if whole else 0)
@@ -130,7 +134,7 @@ def _widened(a: Array) -> Array:
     return a.astype(float) if a.dtype != float and jnp.issubdtype(a.dtype, jnp.floating) else a
 
 
-def _as_moments(output: Any, whole: bool, rows: int) -> _Named:
+def _as_moments(output: object, whole: bool, rows: int) -> _Named:
     if output is None:
         raise TypeError("The moment function returned None. Is its return statement missing?")
     names: tuple[str, ...] = ()
@@ -143,7 +147,7 @@ def _as_moments(output: Any, whole: bool, rows: int) -> _Named:
     return _Named(_as_vector(output, whole, rows), names)
 
 
-def _as_vector(output: Any, whole: bool, rows: int) -> Float[Array, "... m"]:
+def _as_vector(output: object, whole: bool, rows: int) -> Float[Array, "... m"]:
     values = jnp.asarray(output)
     if jnp.issubdtype(values.dtype, jnp.complexfloating):
         raise TypeError("The moments are complex. Return their real and imaginary parts as separate moments.")

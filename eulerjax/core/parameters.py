@@ -10,10 +10,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
 from eulerjax.data.columns import is_a
 from eulerjax.numerics.arrays import floats, is_traced, namespace
+from eulerjax.numerics.types import Array
 
 
 class _InOrder(dict[Hashable, Any]):
@@ -153,7 +154,7 @@ class Parameters:
         return flat
 
 
-def place(vector: Float[Any, " k"], positions: Sequence[int], values: Any) -> Float[Array, " k"]:
+def place(vector: Float[Array, " k"], positions: Sequence[int], values: Any) -> Float[Array, " k"]:
     """A copy of `vector` with `values` at `positions`."""
     if not len(positions):
         return vector
@@ -170,7 +171,7 @@ def spread(value: Any, count: int, what: str) -> Float[Array, " count"]:
     return namespace(flat).broadcast_to(flat, (count,))
 
 
-def _numbers(name: str, leaf: Any) -> Float[Array, "..."]:
+def _numbers(name: str, leaf: object) -> Float[Array, "..."]:
     if not is_traced(leaf) and np.asarray(leaf).dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a real number or an array of them, not {leaf!r}.")
     return floats(leaf)

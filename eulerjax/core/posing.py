@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
 from eulerjax.core.estimator import Estimator
 from eulerjax.core.moments import Moments, bind
@@ -16,6 +16,7 @@ from eulerjax.core.result import About
 from eulerjax.data.table import Table
 from eulerjax.numerics.arrays import is_traced, namespace, require_float64, whole_number
 from eulerjax.numerics.descent import Optimizer
+from eulerjax.numerics.types import Array
 
 # Both are keyed by a parameter's name or position, and may be nested as the parameters are.
 Bounds = Mapping[Any, Any]

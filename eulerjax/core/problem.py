@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Float, Int, PyTree
 
 from eulerjax.compiler.calls import jit
 from eulerjax.compiler.routes import Costs, Routed
@@ -22,6 +22,7 @@ from eulerjax.numerics.implicit import contained, implicit_root, with_rule
 from eulerjax.numerics.linalg import diagonal
 from eulerjax.numerics.newton import Box
 from eulerjax.numerics.records import Editable, static
+from eulerjax.numerics.types import Array
 
 # A search has run away if it ends a hundred times further off than the criterion at its start suggested.
 RUNAWAY = 1e4
@@ -36,7 +37,7 @@ class Problem(Editable):
     max_steps: Int[Array, ""]
     optimizer: Optimizer | None = static(default=None)
 
-    def starting(self, base: Float[Any, " all"]) -> "Problem":
+    def starting(self, base: Float[Array, " all"]) -> "Problem":
         return self.replace(sample=self.sample.replace(base=base))
 
     def fixing(self, positions: Sequence[int], values: Float[Array, " r"]) -> "Problem":

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from eulerjax.core.estimator import Evidence
 from eulerjax.core.hypothesis import HypothesisTest
@@ -18,6 +18,7 @@ from eulerjax.core.status import Status
 from eulerjax.numerics.arrays import is_traced, namespace, on_host, probability
 from eulerjax.numerics.distributions import normal_reach
 from eulerjax.numerics.records import Record, static
+from eulerjax.numerics.types import Array
 
 
 @dataclass(frozen=True)

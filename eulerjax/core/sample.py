@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Float, Shaped
 
 from eulerjax.compiler.tracing import Traced
 from eulerjax.core.evaluation import Evaluator, Layout
@@ -14,6 +14,7 @@ from eulerjax.numerics.backend import xp
 from eulerjax.numerics.derivatives import directional, hessian
 from eulerjax.numerics.records import Editable, static
 from eulerjax.numerics.sums import combine, total
+from eulerjax.numerics.types import Array
 
 Theta = Float[Array, " k"]
 Weights = Float[Array, " n"] | None

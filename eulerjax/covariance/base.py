@@ -8,13 +8,14 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from eulerjax.compiler.routes import Costs, Routed, is_ours
 from eulerjax.numerics.arrays import floats, is_traced, require_float64
 from eulerjax.numerics.backend import xp
 from eulerjax.numerics.records import Editable, static
 from eulerjax.numerics.sums import combine, cross, mean, total
+from eulerjax.numerics.types import Array
 
 Groups = tuple[Int[Array, " n"], ...]
 
@@ -111,7 +112,7 @@ class Covariance(Editable):
     def _centring(self) -> str:
         return "centred" if self.center else "not centred"
 
-    def __call__(self, moments: Float[Any, "n m"], *groups: Any) -> Float[Array, "m m"]:
+    def __call__(self, moments: Float[Any, "n m"], *groups: object) -> Float[Array, "m m"]:
         """S for a matrix of moments with one row per observation; `Cluster` also takes the labels."""
         f = as_moment_matrix(moments)
         if len(groups) != len(self.group_columns):
@@ -146,10 +147,10 @@ def _codes(labels: Any, n: int) -> Int[Array, " n"]:
     missing = [i for i, v in enumerate(values.tolist()) if v is None or v != v]
     if missing:
         raise ValueError(f"The cluster label of row {missing[0]} is missing.")
-    return np.unique(values, return_inverse=True)[1]  # type: ignore[return-value]
+    return np.unique(values, return_inverse=True)[1]
 
 
-def _costs(covariance: Covariance, _: str, f: Float[Array, "m n"], *__: Any) -> Costs | None:
+def _costs(covariance: Covariance, _: str, f: Float[Array, "m n"], *__: object) -> Costs | None:
     return Costs(1e-8 * f.size, 1.0) if is_ours(type(covariance)) else None
 
 

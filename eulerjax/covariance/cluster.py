@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from eulerjax.covariance.base import Covariance, Groups
 from eulerjax.covariance.robust import Robust
 from eulerjax.numerics.arrays import is_traced
 from eulerjax.numerics.backend import group_sums, xp
 from eulerjax.numerics.records import static
+from eulerjax.numerics.types import Array
 
 
 class Cluster(Covariance):
@@ -70,7 +71,7 @@ def with_intersection(groups: Groups) -> Groups:
     pairs = groups[0].astype(np.int64) * n + groups[1]
     if is_traced(pairs):
         return (*groups, xp.unique(pairs, return_inverse=True, size=n)[1].astype(np.int32))
-    return (*groups, np.unique(pairs, return_inverse=True)[1].astype(np.int32))  # type: ignore[return-value]
+    return (*groups, np.unique(pairs, return_inverse=True)[1].astype(np.int32))
 
 
 def _cluster_totals(x: Float[Array, "... n"], codes: Int[Array, " n"]) -> Float[Array, "... n"]:

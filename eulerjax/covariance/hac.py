@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.covariance.base import Covariance, Groups, apply_now, as_moment_matrix
 from eulerjax.covariance.kernels import KERNELS, Kernel, andrews, newey_west
@@ -19,6 +19,7 @@ from eulerjax.numerics.filters import symmetric_filter
 from eulerjax.numerics.linalg import inverse, solve_general
 from eulerjax.numerics.records import static
 from eulerjax.numerics.sums import cross
+from eulerjax.numerics.types import Array
 
 _RULES = {"andrews": "Andrews (1991)", "newey-west": "Newey-West (1994)"}
 
@@ -84,7 +85,7 @@ class HAC(Covariance):
     def spread(self, x: Float[Array, "... n"], groups: Groups) -> Float[Array, "... n"]:
         kernel, lags = KERNELS[self.kernel], x.shape[-1] - 1
         if isinstance(self.setting, float):
-            return symmetric_filter(x, _weights(kernel, self.setting, lags))  # type: ignore[arg-type]
+            return symmetric_filter(x, _weights(kernel, self.setting, lags))
         assert self.traced is not None
         # A rule can give zero. The last term keeps a NaN bandwidth from passing as no lags.
         ratio = xp.arange(1, lags + 1) / xp.maximum(self.traced, 1e-8)
@@ -146,14 +147,14 @@ class HAC(Covariance):
 @functools.lru_cache(maxsize=16)
 def _weights(kernel: Kernel, bandwidth: float, lags: int) -> Float[np.ndarray, " lags"]:
     lags = min(lags, math.ceil(bandwidth) - 1) if kernel.compact else lags
-    return np.asarray(kernel.weight(np.arange(1, lags + 1) / bandwidth))  # type: ignore[arg-type]
+    return np.asarray(kernel.weight(np.arange(1, lags + 1) / bandwidth))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     return value.item() if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 else value
 
 
-def _checked(bandwidth: Any) -> float | str:
+def _checked(bandwidth: object) -> float | str:
     bandwidth = "newey-west" if bandwidth is None else _plain(bandwidth)
     if isinstance(bandwidth, str) and bandwidth in _RULES:
         return bandwidth

@@ -6,12 +6,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.numerics.arrays import namespace
 from eulerjax.numerics.backend import frozen, xp
 from eulerjax.numerics.filters import lagged_products
 from eulerjax.numerics.sums import mean, total
+from eulerjax.numerics.types import Array
 
 Lags = Float[Array, " lags"]
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from eulerjax.covariance.base import Covariance, Groups
 from eulerjax.numerics.arrays import whole_number
@@ -15,6 +15,7 @@ from eulerjax.numerics.filters import symmetric_filter
 from eulerjax.numerics.linalg import inverse, least_squares
 from eulerjax.numerics.records import static
 from eulerjax.numerics.sums import combine, cross, mean, total
+from eulerjax.numerics.types import Array
 
 Series = Float[Array, "m n"]
 
@@ -59,7 +60,7 @@ class MovingAverage(Covariance):
         )
 
     def spread(self, x: Float[Array, "... n"], groups: Groups) -> Float[Array, "... n"]:
-        return symmetric_filter(x, np.ones(self.order))  # type: ignore[arg-type]
+        return symmetric_filter(x, np.ones(self.order))
 
     def matrix(self, f: Series, groups: Groups) -> Float[Array, "m m"]:
         return self._choose(f, super().matrix(f, groups), lambda s: s)

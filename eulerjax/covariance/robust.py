@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.covariance.base import Covariance, Groups
 from eulerjax.numerics.records import static
+from eulerjax.numerics.types import Array
 
 
 class Robust(Covariance):

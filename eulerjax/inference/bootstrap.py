@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from eulerjax.core.fit import EstimationWarning, Fit, assemble, require_converged, without_sample
 from eulerjax.core.hypothesis import HypothesisTest
@@ -24,6 +24,7 @@ from eulerjax.numerics.arrays import is_traced, namespace, on_host, probability,
 from eulerjax.numerics.backend import frozen, map_solves
 from eulerjax.numerics.records import Record, static
 from eulerjax.numerics.sums import mean
+from eulerjax.numerics.types import Array
 from eulerjax.report.grid import Grid, number, pvalue
 
 if TYPE_CHECKING:

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from eulerjax.core.estimator import Code, Root
 from eulerjax.core.problem import Problem, solve
 from eulerjax.core.status import Status
 from eulerjax.numerics.backend import placeholder, select, while_loop, xp
 from eulerjax.numerics.linalg import dot, inverse
+from eulerjax.numerics.types import Array
 
 # A hypothesis further than this many standard errors from the estimate is also approached in stages.
 _NEAR, _STAGES = 4.0, 10
@@ -20,21 +21,21 @@ _NEAR, _STAGES = 4.0, 10
 class Plan(NamedTuple):
     """Which searches to make. They are arrays, so that every plan shares compiled code."""
 
-    start: Float[Any, " all"]  # NaN for the fit's own
-    last: Int[Any, ""]
+    start: Float[Array, " all"]  # NaN for the fit's own
+    last: Int[Array, ""]
 
     @classmethod
     def full(cls, size: int) -> Plan:
-        return cls(np.full(size, np.nan), np.int64(_STAGES))
+        return cls(np.full(size, np.nan), np.array(_STAGES))
 
     @classmethod
     def direct(cls, size: int) -> Plan:
         """Without the approach by stages."""
-        return cls(np.full(size, np.nan), np.int64(0))
+        return cls(np.full(size, np.nan), np.array(0))
 
     @classmethod
     def only(cls, start: Float[np.ndarray, " all"]) -> Plan:
-        return cls(start, np.int64(-1))
+        return cls(start, np.array(-1))
 
 
 class Minimum(NamedTuple):
@@ -102,6 +103,6 @@ def concentrate(
         done = (stage == plan.last) | ((stage == 0) & (found.code == 0) & (distance <= _NEAR))
         return _State(state.stage + 1, point, best, done)
 
-    blank = placeholder(lambda: attempt(target)[0], Minimum(anchor, np.inf, 0))
+    blank = placeholder(lambda: attempt(target)[0], Minimum(anchor, np.array(np.inf), np.array(0)))
     state = _State(xp.full((), -1, int), anchor, blank, xp.array(False))
     return while_loop(lambda s: ~s.done, advance, state).best

@@ -6,7 +6,7 @@ import functools
 from typing import cast
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.compiler.routes import Routed
 from eulerjax.core.estimator import Feature
@@ -15,6 +15,7 @@ from eulerjax.core.problem import solve
 from eulerjax.core.result import Workings, about_of, is_single, kept_workings, workings
 from eulerjax.inference.influence import response, response_costs
 from eulerjax.numerics.backend import xp
+from eulerjax.numerics.types import Array
 
 _KINDS = {
     "sandwich": "sandwich",

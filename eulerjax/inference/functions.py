@@ -7,7 +7,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
 from eulerjax.core.fit import Fit, amended, require_converged
 from eulerjax.core.hypothesis import HypothesisTest
@@ -15,6 +15,7 @@ from eulerjax.core.parameters import Parameters
 from eulerjax.core.result import about_of, is_single
 from eulerjax.inference.restrictions import require_wald, wald
 from eulerjax.numerics.arrays import is_traced, on_host
+from eulerjax.numerics.types import Array
 
 
 def delta_method(fit: Fit, function: Callable[[PyTree], PyTree]) -> Fit:

@@ -6,7 +6,7 @@ import functools
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.compiler.routes import Costs, Routed
 from eulerjax.core.estimator import Evidence, Root
@@ -16,6 +16,7 @@ from eulerjax.core.result import workings
 from eulerjax.numerics.arrays import on_host
 from eulerjax.numerics.backend import xp
 from eulerjax.numerics.derivatives import wide_jacobian
+from eulerjax.numerics.types import Array
 
 
 def influence(fit: Fit) -> Float[Array, "n k"]:

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
 from eulerjax.compiler.routes import Routed
 from eulerjax.core.fit import Fit, assemble, without_sample
@@ -20,6 +20,7 @@ from eulerjax.numerics.arrays import floats, namespace, whole_number
 from eulerjax.numerics.backend import frozen, map_solves, vmap, xp
 from eulerjax.numerics.linalg import square_root
 from eulerjax.numerics.records import Record
+from eulerjax.numerics.types import Array
 from eulerjax.report.grid import Grid, number
 
 if TYPE_CHECKING:
@@ -140,7 +141,7 @@ def _scatter(
 def _solve_all(problem: Problem, points: Float[Array, "n all"]) -> tuple[Answer, Float[Array, " all"]]:
     def one(point: Float[Array, " all"]) -> Answer:
         answer = solve(problem.starting(point))
-        return answer._replace(outcome=answer.outcome._replace(evidence=None, weights=None))  # type: ignore[arg-type]
+        return answer._replace(outcome=answer.outcome._replace(evidence=None, weights=None))
 
     base = xp.asarray(problem.sample.base)
     points = xp.concatenate([base[None], xp.where(np.array(problem.sample.free), frozen(points), base)])

@@ -1,7 +1,7 @@
 """Criterion profiles and joint confidence regions."""
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -103,7 +103,7 @@ def region(
     return ax
 
 
-def _window(fit: Fit, at: list[int], within: Any) -> np.ndarray:
+def _window(fit: Fit, at: list[int], within: object) -> np.ndarray:
     if within is not None:
         window = np.asarray(within, float)
         if window.shape != (2, 2) or not (np.isfinite(window).all() and (window[:, 0] < window[:, 1]).all()):

@@ -51,7 +51,7 @@ def _extreme(sign: int, low: float, high: float, test: Callable[[float], Point])
 class Scan:
     """Evaluates a test along one parameter, and remembers every point."""
 
-    def __init__(self, fit: Fit, parameter: Hashable, method: str, within: Any, purpose: str) -> None:
+    def __init__(self, fit: Fit, parameter: Hashable, method: str, within: object, purpose: str) -> None:
         self.method = checked_method(fit, method, purpose)
         if not is_single(fit):
             raise TypeError(

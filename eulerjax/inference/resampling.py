@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from eulerjax.core.problem import Problem
 from eulerjax.core.sample import Sample, Theta
+from eulerjax.numerics.types import Array
 
 
 class Resampled(Sample):

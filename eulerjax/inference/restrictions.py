@@ -7,7 +7,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.compiler.routes import Batch
 from eulerjax.core.estimator import Code, Feature
@@ -22,6 +22,7 @@ from eulerjax.inference.scores import score_test
 from eulerjax.numerics.arrays import is_traced, namespace, on_host
 from eulerjax.numerics.backend import frozen, xp
 from eulerjax.numerics.linalg import eigenvalues, inverse, whitener
+from eulerjax.numerics.types import Array
 
 METHODS = ("wald", "distance", "S", "K", "CLR")
 
@@ -29,7 +30,7 @@ METHODS = ("wald", "distance", "S", "K", "CLR")
 class Verdict(NamedTuple):
     test: HypothesisTest
     params: Float[Array, " all"]  # the restricted estimate
-    code: Code
+    code: Code | Status
     lowest: Float[Array, ""] | float = 0.0  # the criterion there
 
 
@@ -122,7 +123,7 @@ def one_parameter(fit: Fit, name: Hashable) -> int:
 def judge(
     fit: Fit,
     positions: Sequence[int],
-    target: Float[Any, " r"],
+    target: Float[Array, " r"],
     method: str,
     plan: Plan | None = None,
     batch: Batch | None = None,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.core.hypothesis import HypothesisTest
 from eulerjax.core.sample import Sample, Theta
@@ -12,6 +12,7 @@ from eulerjax.numerics.backend import xp
 from eulerjax.numerics.derivatives import directional
 from eulerjax.numerics.linalg import dot, eigenvalues, whitener
 from eulerjax.numerics.sums import mean
+from eulerjax.numerics.types import Array
 
 
 def score_test(

@@ -13,14 +13,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree, Shaped
+from jaxtyping import Int, PRNGKeyArray, PyTree, Shaped
 
 from eulerjax.compiler.fusion import Fused
+from eulerjax.compiler.identity import shape_of
 from eulerjax.compiler.tracing import Traced, trace
 from eulerjax.core.fit import Fit, without_sample
 from eulerjax.core.parameters import in_order
 from eulerjax.numerics.arrays import is_traced
 from eulerjax.numerics.records import Record, static
+from eulerjax.numerics.types import Array
 
 Experiment = Callable[[PRNGKeyArray], PyTree]
 Leaves = list[Shaped[np.ndarray, "reps ..."]]
@@ -63,7 +65,7 @@ def pinned_settings() -> Iterator[None]:
 
 
 def run_range(
-    traced: Traced, seed: int, first: int, count: int, capacity: int, block: int, device: Any
+    traced: Traced, seed: int, first: int, count: int, capacity: int, block: int, device: jax.Device
 ) -> Leaves:
     """Replications `first` onwards. Only `capacity` and `block` are compiled in, not the count."""
     span = np.array([seed >> 32, seed & 0xFFFFFFFF, first, count], np.uint32)
@@ -115,6 +117,6 @@ def _chunk(traced: Traced, span: Int[Array, "4"], capacity: int, block: int) -> 
         update = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * block, axis=0)
         return list(map(update, buffers, run_block(index)))
 
-    outputs = [v.aval for v in traced.program.jaxpr.outvars]
-    buffers = [jnp.zeros((capacity, *aval.shape), aval.dtype) for aval in outputs]  # type: ignore[attr-defined]
+    outputs = map(shape_of, traced.program.jaxpr.outvars)
+    buffers = [jnp.zeros((capacity, *aval.shape), aval.dtype) for aval in outputs]
     return jax.lax.fori_loop(0, (count.astype(int) + block - 1) // block, store, buffers)

@@ -68,7 +68,7 @@ def describe(results: PyTree) -> tuple[Node, dict[str, np.ndarray]]:
     return _encode(results, "results", keep), arrays
 
 
-def names(structure: Any) -> tuple[Node, list[str]]:
+def names(structure: jax.tree_util.PyTreeDef) -> tuple[Node, list[str]]:
     """The description of a pytree structure, and the name of each of its leaves, in JAX's order."""
     description, positions = describe(structure.unflatten(list(np.arange(structure.num_leaves))))
     if len(positions) != structure.num_leaves:
@@ -80,7 +80,7 @@ def rebuild(description: Node, arrays: Mapping[str, np.ndarray], like: PyTree = 
     return _decode(description, like, "results", lambda node: arrays[node["name"]])
 
 
-def _encode(value: Any, name: str, leaf: Callable[[Any, str], Node]) -> Node:
+def _encode(value: object, name: str, leaf: Callable[[Any, str], Node]) -> Node:
     def fields(table: Mapping[str, str]) -> Node:
         return {k: _encode(getattr(value, field), f"{name}.{k}", leaf) for k, field in table.items()}
 
@@ -120,18 +120,18 @@ def _encode_start(parameters: Parameters) -> Node:
     return {"tree": tree, "names": parameters.leaves, "shapes": parameters.shapes}
 
 
-def _facts(value: Any, table: Mapping[str, str]) -> Node:
+def _facts(value: object, table: Mapping[str, str]) -> Node:
     return {stored: _plain(getattr(value, field), stored) for stored, field in table.items()}
 
 
-def _static(value: Any, children: Mapping[Any, Any]) -> Node:
+def _static(value: object, children: Mapping[Any, Any]) -> Node:
     """The simple static fields of a module, by which a wrong template is recognised."""
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
     static = {f.name: getattr(value, f.name, None) for f in fields if f.name not in children}
     return {name: x for name, x in static.items() if type(x) in (str, int, float, bool) and x == x}
 
 
-def _kind(value: Any) -> str:
+def _kind(value: object) -> str:
     if isinstance(value, dict):
         return "dict"
     if isinstance(value, tuple) and hasattr(value, "_fields"):
@@ -139,7 +139,7 @@ def _kind(value: Any) -> str:
     return type(value).__name__ if type(value) in (tuple, list) else "object"
 
 
-def _children(value: Any) -> dict[Any, Any] | None:
+def _children(value: object) -> dict[Any, Any] | None:
     """A node's children by key, field or position; None for a leaf."""
     if isinstance(value, dict):
         return value
@@ -152,7 +152,7 @@ def _children(value: Any) -> dict[Any, Any] | None:
     return {key: child for key, (_, child) in zip(keys, found, strict=True)}
 
 
-def _plain(value: Any, what: str) -> Any:
+def _plain(value: object, what: str) -> Any:
     if isinstance(value, tuple):
         return tuple(_plain(item, what) for item in value)
     if isinstance(value, enum.Enum) and isinstance(value, int | str):
@@ -164,11 +164,11 @@ def _plain(value: Any, what: str) -> Any:
     raise TypeError(f"{what} is {value!r}. Only strings, numbers, None and tuples of them can be stored.")
 
 
-def _tuples(value: Any) -> Any:
+def _tuples(value: object) -> Any:
     return tuple(map(_tuples, value)) if isinstance(value, list | tuple) else value
 
 
-def _decode(node: Node, like: Any, name: str, leaf: Callable[[Node], Any]) -> PyTree:
+def _decode(node: Node, like: object, name: str, leaf: Callable[[Node], Any]) -> PyTree:
     def fields(table: Mapping[str, str]) -> Node:
         return {table[k]: _decode(v, None, name, leaf) for k, v in node["fields"].items() if k in table}
 
@@ -190,7 +190,7 @@ def _decode(node: Node, like: Any, name: str, leaf: Callable[[Node], Any]) -> Py
     raise ValueError(f"{name} is a {node['type']!r}, which this release cannot read. Upgrade eulerjax.")
 
 
-def _decode_container(node: Node, like: Any, name: str, leaf: Callable[[Node], Any]) -> PyTree:
+def _decode_container(node: Node, like: object, name: str, leaf: Callable[[Node], Any]) -> PyTree:
     kind, keys = node["type"], _tuples(node["keys"])
     guides = dict.fromkeys(keys) if like is None else _children(like) or {}
     if guides.keys() != set(keys):
@@ -214,7 +214,7 @@ def _decode_container(node: Node, like: Any, name: str, leaf: Callable[[Node], A
     return {"tuple": tuple, "list": list}[kind](items.values()) if kind in ("tuple", "list") else items
 
 
-def _decode_start(start: Node, like: Any, name: str) -> Parameters:
+def _decode_start(start: Node, like: object, name: str) -> Parameters:
     leaves, shapes = _tuples(start["names"]), _tuples(start["shapes"])
     if like is not None:
         given = about_of(like).parameters if isinstance(like, Fit) else None

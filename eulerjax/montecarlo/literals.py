@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from eulerjax.compiler.identity import shape_of
 from eulerjax.compiler.tracing import Program, Traced
 from eulerjax.montecarlo.chunks import WORDS, Runner, pinned_settings
 
@@ -59,10 +60,10 @@ def lifted(runner: Runner, places: frozenset[Place]) -> Runner:
     with pinned_settings():
         closed = jax.make_jaxpr(replay)(*WORDS)
     constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
-    return dataclasses.replace(runner, traced=Traced(constants, Program(closed.jaxpr)))  # type: ignore[arg-type]
+    return dataclasses.replace(runner, traced=Traced(constants, Program(closed.jaxpr)))
 
 
-def _bodies(eqn: Any) -> Sequence[Any]:
+def _bodies(eqn: core.JaxprEqn) -> Sequence[Any]:
     name = eqn.primitive.name
     return eqn.params["branches"] if name == "cond" else [eqn.params[p] for p in _BODIES.get(name, ())]
 
@@ -70,7 +71,7 @@ def _bodies(eqn: Any) -> Sequence[Any]:
 def _floats(jaxpr: Any, prefix: Place) -> Iterator[tuple[Place, Any]]:
     for i, operands in [*enumerate(eqn.invars for eqn in jaxpr.eqns), (-1, jaxpr.outvars)]:
         for j, v in enumerate(operands):
-            if isinstance(v, core.Literal) and not np.ndim(v.val) and v.aval.dtype.kind == "f":  # type: ignore[attr-defined]
+            if isinstance(v, core.Literal) and not np.ndim(v.val) and shape_of(v).dtype.kind == "f":
                 yield (*prefix, i, j), v
     for i, eqn in enumerate(jaxpr.eqns):
         for j, body in enumerate(_bodies(eqn)):
@@ -105,7 +106,7 @@ def _evaluate(
     return read(-1, jaxpr.outvars)
 
 
-def _rebuild(eqn: Any, bodies: Sequence[Callable[..., list[Any]]], inputs: list[Any]) -> list[Any]:
+def _rebuild(eqn: core.JaxprEqn, bodies: Sequence[Callable[..., list[Any]]], inputs: list[Any]) -> list[Any]:
     """A call, branch or loop with new bodies. Nothing differentiates it again, so calls are inlined."""
     p = eqn.params
     match eqn.primitive.name:

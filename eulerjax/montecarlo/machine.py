@@ -69,7 +69,7 @@ class Machine:
             with self._choosing:
                 self._running[device] -= 1
 
-    def _run_on(self, device: Any, first: int, count: int, advance: Callable[[int], None]) -> Leaves:
+    def _run_on(self, device: jax.Device, first: int, count: int, advance: Callable[[int], None]) -> Leaves:
         traced, leaves, done = self._prepare(device), self.runner.allocate(count), 0
         while done < count:
             if self.stopped.is_set():
@@ -85,7 +85,7 @@ class Machine:
             advance(size)
         return leaves
 
-    def _prepare(self, device: Any) -> Traced:
+    def _prepare(self, device: jax.Device) -> Traced:
         """Send the constants and compile, by running no replications, while the other threads wait."""
         with self._compiling[device], pinned_settings():
             if device not in self._ready:

@@ -60,7 +60,7 @@ def numbers(label: str, value: Any) -> np.ndarray:
     return array
 
 
-def _dtype(value: Any) -> Any:
+def _dtype(value: object) -> Any:
     return value.dtype if isinstance(value, jax.Array) else float
 
 

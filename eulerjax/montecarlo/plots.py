@@ -62,7 +62,7 @@ def size_power(null: Any, alternative: Any, *, upto: float = 1.0, ax: "Axes | No
     return ax
 
 
-def _size_plot(tests: Any, upto: float, level: float, ax: "Axes | None", discrepancy: bool) -> "Axes":
+def _size_plot(tests: object, upto: float, level: float, ax: "Axes | None", discrepancy: bool) -> "Axes":
     from scipy.stats import kstwo
 
     _check_upto(upto)
@@ -87,7 +87,7 @@ def _size_plot(tests: Any, upto: float, level: float, ax: "Axes | None", discrep
     return ax
 
 
-def _curves(tests: Any) -> dict[str, TestDraws]:
+def _curves(tests: object) -> dict[str, TestDraws]:
     found = list(outcomes(_unwrapped(tests)))
     draws = [
         test
@@ -134,6 +134,6 @@ def _label(name: str, *tests: TestDraws) -> str:
     return f"{name} ({100 * failed:.3g}% failed)" if failed else name
 
 
-def _check_upto(upto: Any) -> None:
+def _check_upto(upto: object) -> None:
     if not isinstance(upto, Real) or not 0 < float(upto) <= 1:
         raise ValueError(f"upto must be a size above 0 and at most 1, such as 0.25, not {upto!r}.")

@@ -28,7 +28,7 @@ def devices() -> list[Any]:
     return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
 
-def block_size(runner: Runner, device: Any) -> int:
+def block_size(runner: Runner, device: jax.Device) -> int:
     """How many replications go through one `vmap`. It depends on nothing that varies between studies."""
     if device.platform == "cpu":
         return 1

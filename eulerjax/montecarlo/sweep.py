@@ -115,7 +115,7 @@ def sweep(
     return pd.DataFrame(rows, columns=[*grid[0].labels, *_COLUMNS])
 
 
-def _read(designs: Any) -> list[_Design]:
+def _read(designs: object) -> list[_Design]:
     if isinstance(designs, Mapping):
         axes = [_axis(name, values) for name, values in designs.items()]
         rows = [dict(zip(designs, pairs, strict=True)) for pairs in itertools.product(*axes)]
@@ -139,7 +139,7 @@ def _read(designs: Any) -> list[_Design]:
     return [_Design({k: x for k, (_, x) in r.items()}, {k: x for k, (x, _) in r.items()}) for r in rows]
 
 
-def _axis(name: str, values: Any) -> list[tuple[Any, Any]]:
+def _axis(name: str, values: object) -> list[tuple[Any, Any]]:
     """The label and the value of each point on one axis of the grid."""
     if isinstance(values, str) or not isinstance(values, Iterable):
         raise TypeError(f"designs[{name!r}] must be a list of values; for one value, write [{values!r}].")
@@ -149,7 +149,7 @@ def _axis(name: str, values: Any) -> list[tuple[Any, Any]]:
     return axis
 
 
-def _scalar(value: Any) -> Any:
+def _scalar(value: object) -> Any:
     return (
         value.item() if isinstance(value, np.generic | np.ndarray | jax.Array) and not value.ndim else value
     )

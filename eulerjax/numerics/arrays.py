@@ -35,7 +35,7 @@ def on_host(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), tree)
 
 
-def floats(value: Any) -> Any:
+def floats(value: object) -> Any:
     """`value` as a float64 array, on the host unless it is traced."""
     return namespace(value).asarray(value, dtype=np.float64)
 
@@ -48,13 +48,13 @@ def require_float64() -> None:
         )
 
 
-def probability(value: Any, name: str) -> float:
+def probability(value: object, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float | np.floating) or not 0 < value < 1:
         raise ValueError(f"{name} must be a number strictly between 0 and 1, such as 0.95, not {value!r}.")
     return float(value)
 
 
-def whole_number(value: Any, name: str, minimum: int = 0) -> int:
+def whole_number(value: object, name: str, minimum: int = 0) -> int:
     """`value` as an int, or an error that names the argument."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(f"{name} must be a Python integer, not {value!r}.")

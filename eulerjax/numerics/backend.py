@@ -14,11 +14,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from eulerjax.numerics.dual import linear, primal
+from eulerjax.numerics.types import Array
 
 State = TypeVar("State")
+Condition = Bool[Array, ""] | np.bool_ | bool
 
 
 class Overspent(Exception):
@@ -75,22 +77,20 @@ def while_loop(going: Callable[[State], Any], advance: Callable[[State], State],
     return state
 
 
-def cond(
-    holds: Bool[Array, ""], if_true: Callable[..., Any], if_false: Callable[..., Any], *args: Any
-) -> Any:
+def cond(holds: Condition, if_true: Callable[..., Any], if_false: Callable[..., Any], *args: object) -> Any:
     if xp.host:
         return (if_true if holds else if_false)(*args)
     return jax.lax.cond(holds, if_true, if_false, *args)
 
 
-def select(holds: Bool[Array, ""], if_true: State, if_false: State) -> State:
+def select(holds: Condition, if_true: State, if_false: State) -> State:
     """One of two pytrees."""
     if xp.host:
         return if_true if holds else if_false
     return jax.tree.map(lambda a, b: jnp.where(holds, a, b), if_true, if_false)
 
 
-def may_hold(condition: Bool[Array, ""]) -> bool:
+def may_hold(condition: Condition) -> bool:
     """False only if `condition` is known to be, so that work whose result would be discarded is skipped."""
     return not xp.host or bool(condition)
 
@@ -115,14 +115,14 @@ def vmap(function: Callable[..., State], *args: Array) -> State:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
 
 
-def map_solves(function: Callable[[Array], State], inputs: Array) -> State:
+def map_solves(function: Callable[..., State], inputs: Array) -> State:
     """As `vmap`, but in turn on a CPU, where no lane should wait for a slower one."""
     if xp.host or jax.default_backend() != "cpu":
         return vmap(function, inputs)
     once = traced_once(function)
     shapes = jax.eval_shape(lambda: once(inputs[0]))
 
-    def store(state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+    def store(state: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:
         i, buffers = state
         results = once(jax.lax.dynamic_index_in_dim(inputs, i, keepdims=False))
         return i + 1, jax.tree.map(

@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
 from eulerjax.numerics.backend import xp
 from eulerjax.numerics.dual import Dual, identity, peel
+from eulerjax.numerics.types import Array
 
 # Up to here each direction is written out, which lets the compiler drop its zeros.
 _WRITTEN_OUT = 2
@@ -25,7 +26,7 @@ def directional(function: Callable[[Array], PyTree], x: Float[Array, " k"], work
     `work` is the size of the function's largest intermediate; it bounds the memory used.
     """
 
-    def along(direction: Float[Any, " k"]) -> PyTree:
+    def along(direction: Float[Array, " k"]) -> PyTree:
         return jax.jvp(function, (x,), (direction,))[1]
 
     k = len(x)
@@ -55,7 +56,9 @@ def _on_host(function: Callable[[Any], PyTree], x: Any, directions: Any) -> tupl
     zeros = (
         np.zeros((len(directions), *np.shape(y))) for y, d in zip(values, slopes, strict=True) if d is None
     )
-    return structure.unflatten(values), structure.unflatten([next(zeros) if d is None else d for d in slopes])
+    return jax.tree.unflatten(structure, values), jax.tree.unflatten(
+        structure, [next(zeros) if d is None else d for d in slopes]
+    )
 
 
 def value_and_slopes(function: Callable[[Array], PyTree], x: Float[Array, " k"]) -> tuple[PyTree, PyTree]:

@@ -7,9 +7,10 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Bool, Int, PyTree
 
 from eulerjax.numerics.newton import Box, Scalar, Vector, held_by
+from eulerjax.numerics.types import Array
 
 
 @runtime_checkable

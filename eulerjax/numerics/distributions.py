@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 import statistics
-from typing import Any
+from types import ModuleType
 
 import jax
 import numpy as np
 import scipy
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.numerics.arrays import is_traced, namespace
+from eulerjax.numerics.types import Array
 
 
-def special(*values: Any) -> Any:
+def special(*values: object) -> ModuleType:
     return jax.scipy.special if is_traced(values) else scipy.special
 
 
@@ -30,10 +31,10 @@ def _one_chi2_tail(x: float, df: int) -> float:
     return min(1.0, math.fsum(terms) + df % 2 * math.erfc(math.sqrt(y)))
 
 
-def chi2_tail(x: Float[Array, "..."], df: float) -> Float[Array, "..."]:
+def chi2_tail(x: Float[Array, "..."], df: float | Array) -> Float[Array, "..."]:
     # Importing scipy.special takes as long as twenty fits (`benchmarks/first_day.py`), so printing avoids it.
     if not is_traced(x) and isinstance(df, int) and 0 < df <= 200 and not np.ndim(x) and 1e-300 < x < np.inf:
-        return np.float64(_one_chi2_tail(float(x), df))  # type: ignore[return-value]
+        return np.float64(_one_chi2_tail(float(x), df))
     xp = namespace(x)
     return special(x).gammaincc(df / 2, xp.maximum(xp.asarray(x), 0) / 2)
 

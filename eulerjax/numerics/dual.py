@@ -25,7 +25,7 @@ class Dual(NDArrayOperatorsMixin):
         self.shape: tuple[int, ...] = value.shape
         self.ndim = len(self.shape)
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, out: Any = None) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: object, out: object = None) -> Any:
         # `out` comes from `x += y`, which rebinds x to the result, as it does in JAX.
         if ufunc in _FLAT:
             return ufunc(*map(primal, args))
@@ -34,10 +34,12 @@ class Dual(NDArrayOperatorsMixin):
             return Dual(value, _SLOPES[ufunc](self.value, value) * self.slopes, self.level)
         return _RULES[ufunc](*args) if method == "__call__" and ufunc in _RULES else NotImplemented
 
-    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+    def __array_function__(
+        self, function: object, types: object, args: Sequence[Any], kwargs: dict[str, Any]
+    ) -> Any:
         return _RULES[function](*args, **kwargs) if function in _RULES else NotImplemented
 
-    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
+    def __array__(self, *_: object, **__: object) -> np.ndarray:
         raise TypeError("Turning this value into a plain array would lose its derivatives.")
 
     def __len__(self) -> int:
@@ -120,7 +122,7 @@ def _aligned(slopes: Any, value: Any) -> Any:
 def _binary(operation: Callable[..., Any], left: Callable[..., Any], right: Callable[..., Any]) -> Any:
     """The rule from each argument's term, a function of its slopes, both arguments and the result."""
 
-    def rule(a: Any, b: Any) -> Dual:
+    def rule(a: object, b: object) -> Dual:
         level, (a, b), (da, db) = peel(a, b)
         value = operation(a, b)
         slopes = None if da is None else left(_aligned(da, value), a, b, value)
@@ -192,10 +194,10 @@ _solution = _binary(
 )
 
 # Functions whose derivative is zero wherever they have one.
-_FLAT = {np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal}
+_FLAT: set[np.ufunc] = {np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal}
 _FLAT |= {np.sign, np.isfinite, np.isnan}
 # The slope of a function of one argument, from the argument and the result.
-_SLOPES: dict[Any, Callable[[Any, Any], Any]] = {
+_SLOPES: dict[np.ufunc, Callable[[Any, Any], Any]] = {
     np.negative: lambda x, y: -1.0,
     np.exp: lambda x, y: y,
     np.log: lambda x, y: 1 / x,

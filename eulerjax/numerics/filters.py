@@ -7,10 +7,11 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.numerics.backend import xp
 from eulerjax.numerics.dual import Dual, linear
+from eulerjax.numerics.types import Array
 
 # Longer windows go through the FFT, whose cost does not grow with the window.
 _DIRECT_LAGS = 16
@@ -39,12 +40,16 @@ def symmetric_filter(x: Float[Array, "... n"], weights: Float[Array, " lags"]) -
     if not lags:
         return x
     wide = padded(x, lags, lags)
-    if xp.host and lags < n and len(x) and not isinstance(weights, Dual):
-        # The zeros keep the rows apart, so one call filters them all.
+    if xp.host and not isinstance(weights, Dual):
         window = np.concatenate([weights[::-1], [1.0], weights])
-        return linear(
-            lambda y: np.correlate(y.ravel(), window, "same").reshape(y.shape)[..., lags:-lags], wide
-        )
+
+        def correlate(y: np.ndarray) -> np.ndarray:
+            """The zeros keep the rows apart, so one call filters them all."""
+            return (np.correlate(y.ravel(), window, "same").reshape(y.shape) if y.size else y)[
+                ..., lags:-lags
+            ]
+
+        return linear(correlate, wide)
     # The barrier stops the compiler from recomputing x for every shift.
     wide = wide if xp.host else jax.lax.optimization_barrier(wide)
     shifts = (wide[..., lags - j :][..., :n] + wide[..., lags + j :][..., :n] for j in range(1, lags + 1))
@@ -70,7 +75,7 @@ def moving_average(x: Float[Array, "... n"], half: int) -> Float[Array, "... n-2
     """The mean of each full window of 2·half + 1 terms."""
     if not half:
         return x
-    return symmetric_filter(x, np.ones(half))[..., half:-half] / (2 * half + 1)  # type: ignore[arg-type]
+    return symmetric_filter(x, np.ones(half))[..., half:-half] / (2 * half + 1)
 
 
 def moving_average_transpose(y: Float[Array, "... n"], half: int) -> Float[Array, "... n+2*half"]:

@@ -9,11 +9,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from eulerjax.numerics.backend import frozen, xp
 from eulerjax.numerics.derivatives import value_and_slopes
 from eulerjax.numerics.linalg import solve_general
+from eulerjax.numerics.types import Array
 
 Equations = Callable[[Float[Array, " n"], PyTree], Float[Array, " n"]]
 

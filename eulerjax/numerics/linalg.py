@@ -8,10 +8,11 @@ from __future__ import annotations
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from eulerjax.numerics.backend import frozen, rsqrt, xp
 from eulerjax.numerics.dual import Dual, linear, solve_or_nan
+from eulerjax.numerics.types import Array
 
 # A variable counts as dependent when the others explain all but this share of its variance.
 DEPENDENCE = 1e-13
@@ -58,7 +59,7 @@ def solve(a: Float[Array, "... n n"], b: Float[Array, "... n p"]) -> tuple[Array
     """a⁻¹b, and whether every pivot was positive: for symmetric `a`, positive definiteness."""
     table = _eliminate(xp.concatenate([a, b], axis=-1), above=True)
     pivots = diagonal(table)
-    positive = (pivots > DEPENDENCE * abs(diagonal(a))).all(-1)
+    positive = (pivots > DEPENDENCE * xp.abs(diagonal(a))).all(-1)
     return table[..., a.shape[-1] :] / pivots[..., None], positive
 
 
@@ -133,7 +134,7 @@ def square_root(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 def solve_general(a: Float[Array, "n n"], b: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
     """a⁻¹b by pivoted LU, for a matrix whose rows and columns share their units, as a Hessian's do."""
-    size = abs(diagonal(frozen(a)))
+    size = xp.abs(diagonal(frozen(a)))
     scale = rsqrt(xp.where(size > 0, size, 1.0))[:, None]
     solver = solve_or_nan if xp.host else xp.linalg.solve
     return (scale * solver(a * scale * scale.T, scale * (b if b.ndim > 1 else b[:, None]))).reshape(b.shape)

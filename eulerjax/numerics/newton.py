@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from eulerjax.numerics.backend import may_hold, placeholder, rsqrt, select, traced_once, while_loop, xp
 from eulerjax.numerics.linalg import diagonal, dot, solve
+from eulerjax.numerics.types import Array
 
 # Converged: the squared Newton decrement is below this. The step is then taken, which squares the error.
 TOLERANCE = 1e-10

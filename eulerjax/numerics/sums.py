@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.numerics.backend import xp
+from eulerjax.numerics.types import Array
 
 
 def total(x: Float[Array, "... n"], weights: Float[Array, " n"] | None = None) -> Float[Array, "..."]:

@@ -3,6 +3,7 @@
 import pickle
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -85,12 +86,16 @@ def test_a_fit_is_differentiable_in_the_estimators_own_field():
     assert_allclose(jax.jit(jax.grad(result))(0.1), (result(0.10001) - result(0.09999)) / 2e-5, rtol=1e-5)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_its_test_and_intervals_have_the_right_size_and_it_can_be_bootstrapped():
     def experiment(key):
         x = jax.random.normal(key, (400, 3)) @ np.array([[1, 0.8, 0], [0, 0.6, 1], [0, 0, 3.0]])
         return ej.fit(lambda p, row: row - p, x, 0.0, Huber())
 
-    fits, margin = ej.monte_carlo(experiment, 4000, progress=False).results, 3.5 * np.sqrt(0.05 * 0.95 / 4000)
+    fits, margin = (
+        ej.monte_carlo(experiment, 40_000, progress=False).results,
+        3.5 * np.sqrt(0.05 * 0.95 / 40_000),
+    )
     assert abs(np.mean(fits.overid.pvalue < 0.05) - 0.05) < margin
     assert abs(np.mean(np.abs(fits.params / fits.se) > 1.96) - 0.05) < margin
     fit = experiment(jax.random.key(1))
@@ -131,6 +136,20 @@ def test_a_covariance_written_as_a_matrix_is_hac():
     )
     assert_allclose([*ours.params, *ours.se], [*hac.params, *hac.se], rtol=1e-7)
     assert "Triangular, not centred" in str(ours)
+
+
+def test_a_subclass_may_be_written_as_for_equinox():
+    class Inflated(ej.HAC):
+        share: float = eqx.field(static=True, converter=lambda percent: percent / 100)
+
+        def __init__(self, percent):
+            super().__init__(lags=2)
+            self.center, self.share = False, percent
+
+    inflated = Inflated(10)
+    assert (inflated.share, inflated.center, jax.tree.leaves(inflated)) == (0.1, False, [])
+    with pytest.raises(AttributeError, match="cannot be changed"):
+        inflated.center = True
 
 
 def test_an_estimator_written_on_the_first_releases_internals_still_runs():

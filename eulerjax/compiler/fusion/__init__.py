@@ -15,12 +15,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from eulerjax.compiler.calls import Static, flat_jit, signature, split
 from eulerjax.compiler.fusion.emit import emit
 from eulerjax.compiler.fusion.reader import read
 from eulerjax.numerics.arrays import is_tracing
+from eulerjax.numerics.types import Array
 
 _log = logging.getLogger("eulerjax")
 
@@ -29,7 +29,7 @@ def fused(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, rewritten. It must be compiled for the CPU with no further transformation."""
 
     @functools.wraps(function)
-    def rewritten(*args: Any) -> Any:
+    def rewritten(*args: object) -> Any:
         static, arrays = split(args)
         closed, output = jax.make_jaxpr(lambda a: function(*static.join(a)), return_shape=True)(arrays)
         if closed.effects:
@@ -53,7 +53,7 @@ class Fused:
         self.fast = flat_jit(fused(traced), compiler_options=options)
         self.refused: set[Hashable] = set()
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: object) -> Any:
         static, arrays = split(args)
         return self.plain(static, arrays) if is_tracing(arrays) else self.now(static, arrays)
 
@@ -73,7 +73,7 @@ class Fused:
             return result
 
 
-def applies(args: Any) -> bool:
+def applies(args: object) -> bool:
     """Whether a call with these arguments runs now, on one CPU device, with fusing allowed."""
     return not is_tracing(args) and _allowed(jax.tree.leaves(args))
 

@@ -34,7 +34,7 @@ _BUDGET = 1500
 Value = Node | Cells
 
 
-def read(closed: Any, args: Sequence[Any]) -> list[Node]:
+def read(closed: object, args: Sequence[Any]) -> list[Node]:
     """The nodes that compute the results of a closed jaxpr."""
     for splitting in (True, False):
         reader = _Reader(splitting)
@@ -69,7 +69,7 @@ class _Reader:
         ]
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
 
-        def get(v: Any) -> Value:
+        def get(v: object) -> Value:
             return self.constant(v.val, v) if isinstance(v, core.Literal) else values[v]
 
         for eqn in jaxpr.eqns:

@@ -62,7 +62,7 @@ def split(graph: Graph, node: Node) -> Cells:
     return cells
 
 
-def join(graph: Graph, cells: Cells, aval: Any) -> Node:
+def join(graph: Graph, cells: Cells, aval: jax.core.ShapedArray) -> Node:
     """The ordinary array again."""
     axis = long_axis(aval)
     length = 1 if axis is None else aval.shape[axis]

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from eulerjax.core.diagnosis import listed
 from eulerjax.core.estimator import (
@@ -42,6 +42,7 @@ from eulerjax.numerics.linalg import dot, is_regular, whitener
 from eulerjax.numerics.newton import Local
 from eulerjax.numerics.records import static
 from eulerjax.numerics.sums import combine, cross, mean, total
+from eulerjax.numerics.types import Array
 
 _KINDS = {
     "et": (0.0, "KLIC (exponential tilting)"),

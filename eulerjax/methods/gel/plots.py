@@ -49,7 +49,7 @@ def weights(fit: Fit, residuals: Any = 0, *, ax: "Axes | None" = None) -> tuple[
     return top, bottom
 
 
-def _residuals(fit: Fit, residuals: Any) -> tuple[np.ndarray, str]:
+def _residuals(fit: Fit, residuals: object) -> tuple[np.ndarray, str]:
     moments = np.asarray(fit.moments())
     nobs, m = moments.shape
     if isinstance(residuals, int | np.integer):
@@ -65,7 +65,7 @@ def _residuals(fit: Fit, residuals: Any) -> tuple[np.ndarray, str]:
     return series, "Residual"
 
 
-def _positions(labels: Any, nobs: int) -> tuple[np.ndarray, str]:
+def _positions(labels: object, nobs: int) -> tuple[np.ndarray, str]:
     """The rows' dates, or their evenly spaced numbers such as years; otherwise, as in a panel, a count."""
     import pandas as pd
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from eulerjax.numerics.backend import placeholder, while_loop, xp
 from eulerjax.numerics.linalg import dot, is_regular, whitener
 from eulerjax.numerics.sums import combine, cross, mean, total
+from eulerjax.numerics.types import Array
 
 Series = Float[Array, " n"]
 Multipliers = Float[Array, " m"]

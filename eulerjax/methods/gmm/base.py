@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import OrderedDict
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.core.estimator import (
     Estimator,
@@ -24,6 +24,7 @@ from eulerjax.covariance.base import Covariance
 from eulerjax.numerics.arrays import is_traced
 from eulerjax.numerics.backend import xp
 from eulerjax.numerics.linalg import dot, whitener
+from eulerjax.numerics.types import Array
 
 
 class AbstractGMM(Estimator):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.core.estimator import Outcome, Root, Solution, Solver, first_fault, gauss_newton, whiten
 from eulerjax.core.sample import Sample, Theta
@@ -18,6 +18,7 @@ from eulerjax.numerics.derivatives import directional, hessian
 from eulerjax.numerics.linalg import dot
 from eulerjax.numerics.newton import Local
 from eulerjax.numerics.sums import combine, mean
+from eulerjax.numerics.types import Array
 
 
 class CUE(AbstractGMM):

@@ -5,11 +5,10 @@ from __future__ import annotations
 import abc
 import dataclasses
 from collections import OrderedDict
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.compiler.pieces import Piece
 from eulerjax.compiler.routes import is_ours
@@ -47,6 +46,7 @@ from eulerjax.numerics.backend import Host, frozen, running_on, xp
 from eulerjax.numerics.derivatives import hessian, second_order
 from eulerjax.numerics.linalg import dot, eigenvalues, inverse, square_root
 from eulerjax.numerics.newton import Local, Scalar
+from eulerjax.numerics.types import Array
 
 
 class MinimumDistance(AbstractGMM):
@@ -93,7 +93,7 @@ class MinimumDistance(AbstractGMM):
             value, slope, bend = second_order(lambda x: self._measure(x, xp.eye(m)), xp.zeros(m), m)
             curves = eigenvalues(bend)
         rounding = 1e-8 * curves[-1]
-        if not (curves[0] > -rounding and abs(value) + abs(slope).sum() < rounding):
+        if not (curves[0] > -rounding and np.abs(value) + np.abs(slope).sum() < rounding):
             raise ValueError(
                 f"{type(self).__name__}.distance must be smooth, and lowest at zero, where it is 0 and "
                 "curves upwards as a sum of squares does. Square a norm, and smooth an absolute value."
@@ -179,7 +179,7 @@ class OneStep(MinimumDistance):
 
     weight: Square | None
 
-    def __init__(self, covariance: Covariance = Robust(), weight: Any = None) -> None:
+    def __init__(self, covariance: Covariance = Robust(), weight: object = None) -> None:
         self.covariance = covariance
         self.weight = as_weight(weight, "weight")
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from eulerjax.core.estimator import (
     Evidence,
@@ -27,6 +27,7 @@ from eulerjax.numerics.derivatives import directional
 from eulerjax.numerics.linalg import dot, solve, solve_general
 from eulerjax.numerics.newton import Box, Local, Matrix, remaining
 from eulerjax.numerics.sums import mean
+from eulerjax.numerics.types import Array
 
 # Jumps allowed far from a fixed point; after that only plain rounds, whose cycles can be recognised.
 _JUMPS = 8

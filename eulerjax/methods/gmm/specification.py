@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.core.estimator import Code, Evidence, Feature, Square, first_fault
 from eulerjax.core.fit import EstimationError, Fit, assemble, finish, require_converged
@@ -20,6 +20,7 @@ from eulerjax.methods.gmm.distance import OneStep
 from eulerjax.numerics.arrays import floats, is_traced, namespace, on_host
 from eulerjax.numerics.backend import xp
 from eulerjax.numerics.linalg import inverse, spectrum
+from eulerjax.numerics.types import Array
 
 
 def difference_in_j(fit: Fit, suspect: int | str | Sequence[int | str]) -> HypothesisTest:
@@ -38,7 +39,7 @@ def difference_in_j(fit: Fit, suspect: int | str | Sequence[int | str]) -> Hypot
         counted = isinstance(moment, int | np.integer) and not isinstance(moment, bool)
         if not (-len(names) <= moment < len(names) if counted else moment in names):  # type: ignore[operator]
             raise ValueError(f"{moment!r} is not one of the {len(names)} moments: {', '.join(names)}.")
-        doubted.add(int(moment) % len(names) if counted else names.index(moment))  # type: ignore[arg-type]
+        doubted.add(int(moment) % len(names) if counted else names.index(moment))
     kept = tuple(i for i in range(len(names)) if i not in doubted)
     if not doubted or len(kept) < max(sum(fit.free), 1):
         raise ValueError(

@@ -2,10 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-from jaxtyping import Array
-
 from eulerjax.core.estimator import (
     Estimator,
     Evidence,
@@ -39,14 +35,16 @@ from eulerjax.numerics.derivatives import value_and_slopes
 from eulerjax.numerics.linalg import inverse, solve_general
 from eulerjax.numerics.newton import Matrix
 from eulerjax.numerics.sums import mean
+from eulerjax.numerics.types import Array
 
 
 class Reweighted(AbstractGMM):
     """GMM whose weight is S⁻¹ at an earlier estimate."""
 
-    first_weight: Square | None
+    covariance: Covariance = Robust()
+    first_weight: Square | None = None
 
-    def __init__(self, covariance: Covariance = Robust(), first_weight: Any = None) -> None:
+    def __init__(self, covariance: Covariance = Robust(), first_weight: object = None) -> None:
         self.covariance = covariance
         self.first_weight = as_weight(first_weight, "first_weight")
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.core.estimator import Solution, Solver, Square, gauss_newton
 from eulerjax.core.sample import Sample, Theta
@@ -16,6 +16,7 @@ from eulerjax.numerics.backend import xp
 from eulerjax.numerics.linalg import dot, square_root
 from eulerjax.numerics.newton import Local, Matrix
 from eulerjax.numerics.sums import mean
+from eulerjax.numerics.types import Array
 
 
 def score(sample: Sample, theta: Theta, weight: Square) -> Theta:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections import OrderedDict
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from eulerjax.core.estimator import (
     Code,
@@ -32,6 +32,7 @@ from eulerjax.numerics.backend import vmap, xp
 from eulerjax.numerics.derivatives import directional
 from eulerjax.numerics.distributions import chi2_tail
 from eulerjax.numerics.linalg import dot, inverse
+from eulerjax.numerics.types import Array
 
 
 def aggregate_shock_test(fit: Fit) -> HypothesisTest:
@@ -67,7 +68,7 @@ def aggregate_shock_test(fit: Fit) -> HypothesisTest:
         raise EstimationError(f"The search for the statistic failed: {status}. {status.advice}", fit)
     if len(panel.counts) < panel.nobs:
         return HypothesisTest(stat, panel.size * len(panel.counts) - panel.nfree)
-    pvalue = chi2_tail(stat, panel.size * panel.dates - panel.nfree)  # type: ignore[arg-type]
+    pvalue = chi2_tail(stat, panel.size * panel.dates - panel.nfree)
     return HypothesisTest(stat, -1, "chi2, traced df", pvalue)
 
 
@@ -100,16 +101,16 @@ def _within(panel: Panel, theta: Theta) -> _Within:
     gaps = f - means[:, panel.groups[0]]
     covariances = xp.where(panel.present, panel.by_date(gaps[:, None] * gaps), np.eye(len(f))[..., None])
     roots, regular = vmap(lambda t: whiten(covariances[..., t], means[:, t]), xp.arange(means.shape[1]))
-    return _Within(means.T, roots * xp.sqrt(panel.counts)[:, None, None], regular)  # type: ignore[arg-type]
+    return _Within(means.T, roots * xp.sqrt(panel.counts)[:, None, None], regular)
 
 
-class _EveryDate(Estimator):
+class _EveryDate(Estimator[Panel]):
     """Continuously updated GMM with a separate set of moments for each date."""
 
     def describe(self) -> tuple[str, str]:
         return "The test of no aggregate shocks", ""
 
-    def criterion(self, sample: Panel, theta: Theta) -> Float[Array, ""]:  # type: ignore[override]
+    def criterion(self, sample: Panel, theta: Theta) -> Float[Array, ""]:
         at = _within(sample, theta)
         return xp.sum(at.whitened(at.means) ** 2) * xp.where(at.regular.all(), 1.0, xp.nan)
 
@@ -119,15 +120,17 @@ class _EveryDate(Estimator):
         white = at.whitened(slopes).reshape(len(theta), at.means.size)
         return Shape(dot(white, white.T), at.regular.all())
 
-    def search(self, sample: Panel, start: Theta, solver: Solver) -> Solution:  # type: ignore[override]
+    def search(self, sample: Panel, start: Theta, solver: Solver) -> Solution:
         return lowest_minimum(
             lambda t: self.criterion(sample, t) / 2, lambda t: self.shape(sample, t), sample, start, solver
         )
 
-    def summarise(self, root: Root, sample: Panel) -> Outcome:  # type: ignore[override]
+    def summarise(self, root: Root, sample: Panel) -> Outcome:
         precision, regular, _ = self.shape(sample, root)
         cov, identified = inverse(precision)
-        code = first_fault((~regular, Status.SINGULAR_COVARIANCE), (~identified, Status.NOT_IDENTIFIED))
+        code = first_fault(
+            (xp.logical_not(regular), Status.SINGULAR_COVARIANCE), (~identified, Status.NOT_IDENTIFIED)
+        )
         # Only the statistic is wanted. Zero means keep a model with q = k from being taken for a failed root.
         m = sample.size
         evidence = Evidence(xp.zeros(m), xp.zeros((m, len(root))), xp.eye(m), xp.eye(m))
@@ -138,7 +141,7 @@ class _EveryDate(Estimator):
 
 @routed
 def _test(problem: Problem) -> tuple[Float[Array, ""], Code, Bool[Array, " room"]]:
-    panel = problem.sample
+    panel = cast(Panel, problem.sample)
     answer = solve(problem.replace(estimator=_EveryDate()))
-    regular = _within(panel, panel.select(answer.last)).regular  # type: ignore[arg-type]
+    regular = _within(panel, panel.select(answer.last)).regular
     return answer.outcome.tests["W"].stat, answer.code, regular

@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from eulerjax.core.estimator import Solution, Solver, first_fault
 from eulerjax.core.sample import Sample, Theta
 from eulerjax.core.status import Status
 from eulerjax.numerics.arrays import is_traced
-from eulerjax.numerics.backend import group_sums, map_solves, xp
+from eulerjax.numerics.backend import Condition, group_sums, map_solves, xp
 from eulerjax.numerics.derivatives import second_order
 from eulerjax.numerics.newton import Local
+from eulerjax.numerics.types import Array
 
 # Points tried between the bounds, for each free parameter.
 SCAN = 32
@@ -39,12 +40,12 @@ class Panel(Sample):
         if is_traced(codes):
             counts = xp.zeros(sample.nobs).at[codes].add(xp.where(labelled, 1.0, xp.nan))
         else:
-            counts = np.bincount(codes).astype(float)  # type: ignore[assignment]
+            counts = np.bincount(codes).astype(float)
         return cls.extending(sample, counts=counts)
 
     @property
     def present(self) -> Bool[Array, " room"]:
-        return self.counts != 0  # type: ignore[return-value]
+        return self.counts != 0
 
     @property
     def dates(self) -> Float[Array, ""]:
@@ -56,21 +57,21 @@ class Panel(Sample):
         counts = self.counts
         if self.mass is not None:
             x, counts = x * self.mass, self._totals(self.mass)
-        return self._totals(x) / xp.where(self.present, counts, 1.0)  # type: ignore[arg-type]
+        return self._totals(x) / xp.where(self.present, counts, 1.0)
 
     def over_dates(self, x: Float[Array, "... room"]) -> Float[Array, "..."]:
         """The mean over dates, each counting once however many rows it has."""
         return xp.sum(xp.where(self.present, x, 0.0), axis=-1) / self.dates
 
     def _totals(self, x: Float[Array, "... n"]) -> Float[Array, "... room"]:
-        return group_sums(x, self.groups[0], len(self.counts))  # type: ignore[arg-type]
+        return group_sums(x, self.groups[0], len(self.counts))
 
 
 class Shape(NamedTuple):
     """What Newton's method needs of a criterion, beyond its derivatives."""
 
     precision: Float[Array, "k k"]  # the inverse of the estimate's covariance
-    regular: Bool[Array, ""]
+    regular: Condition
     factor: Float[Array, ""] | float = 1.0  # the criterion's units: its curvature is about factor × precision
 
 

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.compiler.fusion import Fused
 from eulerjax.core.fit import Fit, require_converged
 from eulerjax.core.hypothesis import HypothesisTest
 from eulerjax.core.problem import Problem
 from eulerjax.methods.panel.aggregate_shocks import fixed_t_problem
+from eulerjax.methods.panel.date_averages import Panel
 from eulerjax.methods.panel.estimator import FixedT
 from eulerjax.numerics.arrays import is_traced, namespace, on_host, probability, whole_number
 from eulerjax.numerics.backend import map_solves
 from eulerjax.numerics.records import Record, static
+from eulerjax.numerics.types import Array
 
 Curve = Float[Array, "... points"]
 
@@ -80,7 +84,7 @@ def estimator_density(fit: Fit, *, points: int = 800) -> EstimatorDensity:
             f"The density is defined for one free parameter, and this fit has {len(free)}. Hold the others "
             "with fixed=, or use confidence_set."
         )
-    if problem.estimator.objective != "J":  # type: ignore[attr-defined]
+    if cast(FixedT, problem.estimator).objective != "J":
         raise ValueError('The density is that of the estimator with objective="J".')
     if problem.box is None or not (is_traced(problem.box) or np.isfinite(problem.box).all()):
         raise ValueError(
@@ -104,8 +108,12 @@ def _curves(
     overid: HypothesisTest,
     points: int,
 ) -> tuple[Float[Array, ""], Curve, Curve, Curve, Float[Array, ""]]:
-    panel, estimator, at = problem.sample, problem.estimator, int(problem.sample.positions[0])
-    assert isinstance(estimator, FixedT) and problem.bounds is not None
+    panel, estimator, at = (
+        cast(Panel, problem.sample),
+        cast(FixedT, problem.estimator),
+        int(problem.sample.positions[0]),
+    )
+    assert problem.bounds is not None
     centre, (low, high) = estimate[at], problem.bounds[:, at]
     scale, count = jnp.minimum(jnp.sqrt(cov[at, at]), (high - low) / 4), points // 2
     # The estimate itself, where the density is 0 × ∞, is passed over.
@@ -117,7 +125,7 @@ def _curves(
 
     def test(value: Float[Array, ""]) -> HypothesisTest:
         moved = held.replace(base=jnp.where(np.array(panel.free), value, panel.base))
-        restricted = hotelling.summarise(jnp.zeros(0), moved).tests["J"]  # type: ignore[arg-type]
+        restricted = hotelling.summarise(jnp.zeros(0), moved).tests["J"]
         return estimator.calibrate("distance", restricted, overid)
 
     # Two loops, so that a study which keeps only the interval never computes the slopes.

@@ -7,7 +7,7 @@ from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from eulerjax.core.estimator import (
     Estimator,
@@ -35,6 +35,7 @@ from eulerjax.numerics.backend import frozen, xp
 from eulerjax.numerics.derivatives import directional, reverse_gradient
 from eulerjax.numerics.linalg import diagonal, dot
 from eulerjax.numerics.records import static
+from eulerjax.numerics.types import Array
 
 Scalar = Float[Array, ""]
 _OBJECTIVES = ("J", "quasi-likelihood")
@@ -45,7 +46,7 @@ _PRINTED = (
 )
 
 
-class FixedT(Estimator):
+class FixedT(Estimator[Panel]):
     """Minimise J = g'V⁻¹g, with g and V the mean and covariance of the T date averages of the moments.
 
     With shocks common to all households no estimator is consistent for fixed T. But if the date averages are
@@ -113,8 +114,8 @@ class FixedT(Estimator):
             f"across the averages by {self.time}, centred; {law}; Wald intervals are not valid",
         )
 
-    def check(self, sample: Panel) -> tuple[str, ...]:  # type: ignore[override]
-        if not is_traced(sample.counts) and (dates := np.size(sample.counts)) <= sample.size:  # type: ignore[arg-type]
+    def check(self, sample: Panel) -> tuple[str, ...]:
+        if not is_traced(sample.counts) and (dates := np.size(sample.counts)) <= sample.size:
             raise ValueError(
                 f"There are {sample.size} moments but only {dates} dates with usable rows in {self.time!r}. "
                 "FixedT needs more dates than moments, however many households there are. Use fewer moments."
@@ -126,7 +127,7 @@ class FixedT(Estimator):
             )
         return (_PRINTED,) * (self.law == "printed")
 
-    def criterion(self, sample: Panel, theta: Theta) -> Scalar:  # type: ignore[override]
+    def criterion(self, sample: Panel, theta: Theta) -> Scalar:
         """The F statistic of `overid`; for the quasi-likelihood, equation (5) as it stands."""
         at = spread(sample, theta)
         return self.statistic(sample, at.j).stat if self.objective == "J" else at.j * xp.exp(at.log_volume)
@@ -137,7 +138,7 @@ class FixedT(Estimator):
         denominator = panel.dates - df + (self.law == "printed")
         return HypothesisTest(j * denominator / max(df, 1), df, "F", denominator)
 
-    def search(self, sample: Panel, start: Theta, solver: Solver) -> Solution:  # type: ignore[override]
+    def search(self, sample: Panel, start: Theta, solver: Solver) -> Solution:
         found = _minimise(sample, start, solver, None)
         if self.objective == "J":
             return found
@@ -150,7 +151,7 @@ class FixedT(Estimator):
             travel=xp.maximum(own.travel, found.travel),
         )
 
-    def equations(self, root: Root, sample: Panel) -> Root:  # type: ignore[override]
+    def equations(self, root: Root, sample: Panel) -> Root:
         conditions = reverse_gradient(
             lambda theta: _half(sample, theta, None), root[len(root) - sample.nfree :]
         )
@@ -160,10 +161,10 @@ class FixedT(Estimator):
         unit = frozen(spread(sample, own).log_volume)
         return xp.concatenate([reverse_gradient(lambda theta: _half(sample, theta, unit), own), conditions])
 
-    def summarise(self, root: Root, sample: Panel) -> Outcome:  # type: ignore[override]
+    def summarise(self, root: Root, sample: Panel) -> Outcome:
         theta, dates = root[: sample.nfree], sample.dates
         at, jacobian = spread(sample, theta), _jacobian(sample, theta)
-        cov, code = efficient_cov(jacobian, at.root, at.regular, dates)  # type: ignore[arg-type]
+        cov, code = efficient_cov(jacobian, at.root, at.regular, dates)
         lowest = at if self.objective == "J" else spread(sample, root[sample.nfree :])
         # Elsewhere the covariance of the mean is S / nobs.
         rows = sample.nobs / dates
@@ -185,7 +186,7 @@ class FixedT(Estimator):
             return HypothesisTest(rise * denominator / unrestricted.df, unrestricted.df, "F", denominator)
         if method == "S":
             return restricted
-        stat = (held - lowest) / (1 + lowest) * restricted.shape / tested  # type: ignore[operator]
+        stat = (held - lowest) / (1 + lowest) * _denominator(restricted) / tested
         return HypothesisTest(stat, tested, "F", restricted.shape)
 
 
@@ -219,8 +220,13 @@ def spread(panel: Panel, theta: Theta) -> Spread:
     return Spread(mean, covariance, root, regular & (panel.dates > panel.size))
 
 
+def _denominator(test: HypothesisTest) -> Scalar:
+    assert test.shape is not None
+    return test.shape
+
+
 def _j(test: HypothesisTest) -> Scalar:
-    return test.stat * max(test.df, 1) / test.shape  # type: ignore[operator]
+    return test.stat * max(test.df, 1) / _denominator(test)
 
 
 def _jacobian(panel: Panel, theta: Theta) -> Float[Array, "k m"]:

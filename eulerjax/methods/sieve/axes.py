@@ -6,12 +6,12 @@ import abc
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.numerics.arrays import namespace
+from eulerjax.numerics.types import Array
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Axis(abc.ABC):
         return self.on_unit((x - self.low) / (self.high - self.low))
 
     @abc.abstractmethod
-    def on_unit(self, u: Float[Any, "..."], derivative: int = 0) -> Float[Array, "... size"]:
+    def on_unit(self, u: Float[Array, "..."], derivative: int = 0) -> Float[Array, "... size"]:
         """The functions, or a derivative, with the range mapped to [0, 1]."""
 
     @property
@@ -51,7 +51,7 @@ class Axis(abc.ABC):
 class Monomials(Axis):
     """1, z, z², ... for z running from -1 to 1 over the range."""
 
-    def on_unit(self, u: Float[Any, "..."], derivative: int = 0) -> Float[Array, "... size"]:
+    def on_unit(self, u: Float[Array, "..."], derivative: int = 0) -> Float[Array, "... size"]:
         z = 2 * u - 1
         terms = [math.perm(j, derivative) * z ** max(j - derivative, 0) for j in range(self.size)]
         return 2.0**derivative * namespace(u).stack(terms, axis=-1)
@@ -61,7 +61,7 @@ class Monomials(Axis):
 class Waves(Axis):
     """1, cos 2πu, sin 2πu, cos 4πu, ..."""
 
-    def on_unit(self, u: Float[Any, "..."], derivative: int = 0) -> Float[Array, "... size"]:
+    def on_unit(self, u: Float[Array, "..."], derivative: int = 0) -> Float[Array, "... size"]:
         j = np.arange(self.size)
         speed, is_sine = 2 * np.pi * ((j + 1) // 2), (j > 0) & (j % 2 == 0)
         phase = np.pi / 2 * (derivative - is_sine)
@@ -89,7 +89,7 @@ class Splines(Axis):
     def smoothness(self) -> float:
         return self.order - 1
 
-    def on_unit(self, u: Float[Any, "..."], derivative: int = 0) -> Float[Array, "... size"]:
+    def on_unit(self, u: Float[Array, "..."], derivative: int = 0) -> Float[Array, "... size"]:
         xp, (origins, table) = namespace(u), _pieces(self)
         if len(origins) == 3 and self.outside == "polynomial":
             offset, rows = u[..., None], table[1]

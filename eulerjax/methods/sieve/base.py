@@ -11,10 +11,11 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from eulerjax.methods.sieve.axes import Axis
 from eulerjax.numerics.arrays import floats, namespace, whole_number
+from eulerjax.numerics.types import Array
 
 Range = tuple[float, float]
 Domain = Range | Sequence[Range]

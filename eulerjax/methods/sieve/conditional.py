@@ -5,12 +5,13 @@ from __future__ import annotations
 import dataclasses
 from typing import ClassVar, NamedTuple
 
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from eulerjax.core.sample import Sample, Theta
 from eulerjax.numerics.backend import xp
 from eulerjax.numerics.linalg import dot, is_regular, square_root, whitener
 from eulerjax.numerics.records import static
+from eulerjax.numerics.types import Array
 
 
 class Weighting(NamedTuple):
@@ -87,7 +88,7 @@ class ConditionalSample(Sample):
         if self.payoffs is not None:
             scaled = _rows(self.payoffs, self.outer)
             gram = self.cross(scaled, scaled)
-            gram = xp.where(self.by_payoffs, gram, xp.eye(len(gram)))  # type: ignore[arg-type]
+            gram = xp.where(self.by_payoffs, gram, xp.eye(len(gram)))
             second = whitener(gram)
             regular = regular & is_regular(gram, second)
         return Weighting(first, second, regular)

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import ArrayLike, Float, PyTree
 
 from eulerjax.core.fit import Fit, assemble, finish
 from eulerjax.core.parameters import Parameters, in_order
@@ -18,9 +18,10 @@ from eulerjax.methods.gmm.weights import as_weight
 from eulerjax.methods.sieve.base import LinearSieve, Sieve
 from eulerjax.methods.sieve.estimator import SieveMD
 from eulerjax.methods.sieve.network import Network
-from eulerjax.methods.sieve.posing import Conditioning, column_names, pose_conditional
+from eulerjax.methods.sieve.posing import Conditioning, column_names, conditional, pose_conditional
 from eulerjax.numerics.arrays import is_traced
 from eulerjax.numerics.descent import Optimizer
+from eulerjax.numerics.types import Array
 
 Located = dict[str, tuple[Sieve, np.ndarray]]
 
@@ -35,7 +36,7 @@ def minimum_distance(
     penalty: ArrayLike | Mapping[str, ArrayLike] = 0.0,
     two_step: bool = False,
     outer_instruments: str | Iterable[str] = (),
-    outer_weight: Any = None,
+    outer_weight: ArrayLike | None = None,
     covariance: Covariance = Robust(),
     bounds: Bounds | None = None,
     fixed: Values | None = None,
@@ -80,7 +81,7 @@ def minimum_distance(
     if not two_step and (outer or outer_weight is not None):
         raise ValueError("outer_instruments and outer_weight belong to the second step: pass two_step=True.")
     sieves = _locate(start)
-    is_sieve = sum(where for _, where in sieves.values()).astype(bool)  # type: ignore[union-attr]
+    is_sieve = np.any([where for _, where in sieves.values()], axis=0)
     if two_step and is_sieve.all():
         raise ValueError("start holds only sieves, so a second step has nothing to estimate.")
     no_errors = ""
@@ -94,7 +95,7 @@ def minimum_distance(
         residuals, data, start, estimator, given, Options(bounds, fixed, max_steps, optimizer)
     )
     if (weight := as_weight(outer_weight, "outer_weight")) is not None:
-        count = problem.sample.size - problem.sample.conditions  # type: ignore[attr-defined]
+        count = problem.sample.size - conditional(problem).conditions
         if len(weight) != count:
             raise ValueError(
                 f"outer_weight has shape {weight.shape}, but the second step has {count} moments."

@@ -7,7 +7,7 @@ from collections import OrderedDict
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.core.estimator import (
     Estimator,
@@ -22,7 +22,7 @@ from eulerjax.core.estimator import (
     require_covariance,
 )
 from eulerjax.core.hypothesis import HypothesisTest
-from eulerjax.core.sample import Sample, Theta
+from eulerjax.core.sample import Theta
 from eulerjax.core.status import Status
 from eulerjax.covariance.base import Covariance
 from eulerjax.methods.sieve.conditional import ConditionalSample
@@ -32,9 +32,10 @@ from eulerjax.numerics.derivatives import reverse_gradient, value_and_slopes
 from eulerjax.numerics.linalg import dot, eigenvalues, inverse, solve_general
 from eulerjax.numerics.newton import restricted
 from eulerjax.numerics.records import static
+from eulerjax.numerics.types import Array
 
 
-class SieveMD(Estimator):
+class SieveMD(Estimator[ConditionalSample]):
     """Minimise the mean square of the residuals' projection on the instruments' sieve, plus a penalty.
 
     In two steps that determines only the function, and the other parameters minimise a GMM criterion in which
@@ -103,21 +104,20 @@ class SieveMD(Estimator):
             "" if self.penalty is None else " and the penalty's; no p-value with a penalty"
         )
 
-    def check(self, sample: Sample) -> tuple[str, ...]:
+    def check(self, sample: ConditionalSample) -> tuple[str, ...]:
         return self.covariance.check(sample.nobs)
 
-    def steps(self, sample: Sample) -> Steps:
-        assert isinstance(sample, ConditionalSample)
+    def steps(self, sample: ConditionalSample) -> Steps:
         inner = np.ones(sample.nfree, bool) if self.inner is None else np.array(self.inner)[sample.positions]
         return Steps(sample, sample.weighting(), self.penalty, inner)
 
-    def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
+    def search(self, sample: ConditionalSample, start: Theta, solver: Solver) -> Solution:
         steps = self.steps(sample)
         found = steps.search(start, solver)
         code = xp.where(steps.weighting.regular, found.code, np.int32(Status.SINGULAR_COVARIANCE))
         return found._replace(code=code)
 
-    def equations(self, root: Root, sample: Sample) -> Root:
+    def equations(self, root: Root, sample: ConditionalSample) -> Root:
         steps = self.steps(sample)
         outer = ~steps.inner
         first = functools.partial(reverse_gradient, lambda t: steps.criteria(t)[0])
@@ -126,27 +126,25 @@ class SieveMD(Estimator):
         gradient, hessian = value_and_slopes(first, root)
         pull = reverse_gradient(lambda t: sample.nobs / 2 * xp.sum(steps.criteria(t)[1][1] ** 2), root)
         held = xp.asarray(outer)
-        if steps.sample.bounds is not None:
-            held = held | (root == sample.select(steps.sample.bounds)).any(axis=0)
+        if sample.bounds is not None:
+            held = held | (root == sample.select(sample.bounds)).any(axis=0)
         multiplier = solve_general(restricted(hessian, held), xp.where(held, 0.0, pull))
         return xp.where(outer, pull - multiplier @ hessian, gradient)
 
-    def summarise(self, root: Root, sample: Sample) -> Outcome:
+    def summarise(self, root: Root, sample: ConditionalSample) -> Outcome:
         steps = self.steps(sample)
-        sample, n, inner, outer = steps.sample, sample.nobs, steps.inner, ~steps.inner
+        n, inner, outer = sample.nobs, steps.inner, ~steps.inner
 
         def means(theta: Theta) -> tuple[Array, Array]:
-            residuals = steps.sample.residuals(theta)
-            return steps.sample.means(residuals), residuals
+            residuals = sample.residuals(theta)
+            return sample.means(residuals), residuals
 
         (_, residuals), (jacobian, _) = value_and_slopes(means, root)
         jacobian = jacobian.T
-        f, centre = steps.sample.products(residuals), steps.sample.means(residuals)
+        f, centre = sample.products(residuals), sample.means(residuals)
         s = sample.covariance(self.covariance, f)
         # Each maps the moments to a vector whose sum of squares is that step's criterion.
-        first, second = (
-            a.T for a in vmap(lambda e: steps.sample.whiten(steps.weighting, e), xp.eye(sample.size))
-        )
+        first, second = (a.T for a in vmap(lambda e: sample.whiten(steps.weighting, e), xp.eye(sample.size)))
 
         # To first order the estimate's error is -response @ (the moments at the truth).
         slopes, place = first @ jacobian, np.eye(len(root))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.methods.sieve.axes import Axis, Monomials, Splines, Waves
 from eulerjax.methods.sieve.base import (
@@ -16,6 +16,7 @@ from eulerjax.methods.sieve.base import (
     read_domain,
 )
 from eulerjax.numerics.arrays import floats, whole_number
+from eulerjax.numerics.types import Array
 
 _OUTSIDE = ("linear", "constant", "polynomial", "nan")
 

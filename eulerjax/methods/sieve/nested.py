@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from eulerjax.core.estimator import Code, Solution, Solver, first_fault
 from eulerjax.core.sample import Theta
@@ -15,6 +15,7 @@ from eulerjax.numerics.backend import frozen, vmap, xp
 from eulerjax.numerics.derivatives import value_and_gradient, value_and_slopes
 from eulerjax.numerics.linalg import diagonal, dot, solve
 from eulerjax.numerics.newton import Box, Local, Search, held_by, restricted
+from eulerjax.numerics.types import Array
 
 Scalar = Float[Array, ""]
 # From a warm start the first step takes a few steps. If it takes this many, a shorter move is cheaper.

@@ -2,10 +2,11 @@
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from eulerjax.methods.sieve.base import Domain, Range, Sieve, read_domain
 from eulerjax.numerics.arrays import floats, namespace, whole_number
+from eulerjax.numerics.types import Array
 
 
 class Network(Sieve):

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
 from eulerjax.compiler.tracing import Traced
 from eulerjax.core.moments import WholeSample, whole_sample
@@ -24,6 +24,7 @@ from eulerjax.methods.sieve.linear import Power
 from eulerjax.numerics.arrays import floats, is_traced, namespace, whole_number
 from eulerjax.numerics.linalg import spectrum
 from eulerjax.numerics.records import Record, static
+from eulerjax.numerics.types import Array
 
 # Terms are collinear when an eigenvalue of their scaled second moments is below this.
 _COLLINEAR = 1e-12
@@ -114,11 +115,16 @@ def pose_conditional(
     return problem.replace(sample=sample), dataclasses.replace(about, moment_names=tuple(moment_names))
 
 
+def conditional(problem: Problem) -> ConditionalSample:
+    """The sample of a problem that `pose_conditional` made."""
+    return cast(ConditionalSample, problem.sample)
+
+
 def column_names(argument: str, names: str | Iterable[str]) -> tuple[str, ...]:
     listed = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
     if isinstance(names, Mapping) or not all(isinstance(name, str) for name in listed):
         raise TypeError(f"{argument} takes the names of columns of the data, such as ['w1', 'w2'].")
-    return listed  # type: ignore[return-value]
+    return listed
 
 
 def _basis(basis: int | LinearSieve, columns: list[Array], names: tuple[str, ...]) -> Float[Array, "J n"]:

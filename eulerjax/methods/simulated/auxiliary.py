@@ -9,10 +9,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.methods.simulated.panel import Households
 from eulerjax.numerics.linalg import dot, solve
+from eulerjax.numerics.types import Array
 
 Series = Float[Array, "series units dates"]
 
@@ -59,7 +60,7 @@ def combine(forms: Forms, loadings: Float[Array, " signed"], variances: Float[Ar
     statistics are then smooth in a variance at zero.
     """
     k = len(loadings)
-    outer = jnp.pad(jnp.outer(loadings, loadings), (0, len(variances)))
+    outer = jnp.pad(loadings[:, None] * loadings, (0, len(variances)))
     outer += jnp.eye(len(outer)) * jnp.pad(variances, (k, 0))
     quadratic = jnp.sum(forms.quadratic * outer, axis=(1, 2), keepdims=True)
     return Forms(dot(forms.linear[:k].T, loadings)[None], quadratic)

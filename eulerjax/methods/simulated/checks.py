@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from eulerjax.compiler.calls import jit
 from eulerjax.core.fit import Fit, require_converged
@@ -17,6 +17,7 @@ from eulerjax.methods.simulated.matching import as_key, as_seed
 from eulerjax.methods.simulated.process import Observed, Params, Process
 from eulerjax.methods.simulated.residuals import SimulatedResiduals
 from eulerjax.numerics.arrays import namespace, on_host, whole_number
+from eulerjax.numerics.types import Array
 
 # The model's distribution is that of this many simulated panels together.
 _POOLED = 20

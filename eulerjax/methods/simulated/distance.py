@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from eulerjax.compiler.pieces import run_cheaply
 from eulerjax.compiler.tracing import Traced, trace
@@ -28,6 +28,7 @@ from eulerjax.methods.simulated.matching import (
 )
 from eulerjax.numerics.arrays import is_traced, require_float64, whole_number
 from eulerjax.numerics.descent import Optimizer
+from eulerjax.numerics.types import Array
 
 
 def simulated_distance(
@@ -83,7 +84,9 @@ def simulated_distance(
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
     prepare = functools.partial(_prepare, statistics, draw, simulations, resamples, structure)
     traced, output, _ = trace(prepare, shapes, differentiable=True)
-    observed, variance, draws = jax.tree.structure(output).unflatten(run_cheaply(_run, traced, leaves))
+    observed, variance, draws = jax.tree.unflatten(
+        jax.tree.structure(output), run_cheaply(_run, traced, leaves)
+    )
 
     def predict(params: PyTree) -> Float[Array, " m"]:
         rows = jax.vmap(lambda row, shock: _in_place_of(row, simulate(params, row, shock)))
@@ -105,7 +108,7 @@ def _prepare(
     draw: Callable[[PRNGKeyArray], PyTree],
     simulations: int,
     resamples: int,
-    structure: Any,
+    structure: jax.tree_util.PyTreeDef,
     *leaves: Array,
 ) -> tuple[Float[Array, " m"], Float[Array, "m m"], PyTree]:
     """The data's statistics; their covariance, with the simulations' noise; and the shocks."""
@@ -120,9 +123,9 @@ def _run(traced: Traced, leaves: list[Array]) -> list[Array]:
     return traced(*leaves)
 
 
-def _sampler(shocks: Any) -> Callable[[PRNGKeyArray], PyTree]:
+def _sampler(shocks: object) -> Callable[[PRNGKeyArray], PyTree]:
     if callable(shocks):
-        return shocks  # type: ignore[no-any-return]
+        return shocks
     if not isinstance(shocks, tuple):
         raise TypeError(
             "shocks must be the shape of one unit's normal draws, such as (10,), or a function of a key, "

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections import OrderedDict
 
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.core.estimator import (
     Estimator,
@@ -30,6 +30,7 @@ from eulerjax.numerics.derivatives import directional, hessian
 from eulerjax.numerics.linalg import dot
 from eulerjax.numerics.newton import Local
 from eulerjax.numerics.records import static
+from eulerjax.numerics.types import Array
 
 _RESAMPLED = "Its standard errors already come from resampling units."
 _REFUSALS = {

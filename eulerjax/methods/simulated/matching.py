@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from eulerjax.core.fit import Fit, assemble
 from eulerjax.core.moments import whole_sample
@@ -19,6 +19,7 @@ from eulerjax.data.table import read
 from eulerjax.methods.simulated.estimator import SimulatedDistance
 from eulerjax.numerics.arrays import is_traced, namespace, whole_number
 from eulerjax.numerics.records import Record
+from eulerjax.numerics.types import Array
 
 # Resamples are computed together while they hold about this many numbers.
 _BATCH_ELEMENTS = 2**17

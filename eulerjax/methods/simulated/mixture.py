@@ -6,7 +6,9 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
+
+from eulerjax.numerics.types import Array
 
 Scalar = Float[Array, ""]
 

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from eulerjax.data.lags import _numbers, _timeline
 from eulerjax.data.layout import Layout, recorded_names
 from eulerjax.data.table import read
 from eulerjax.data.units import refuse_missing_codes, require_gross_return
 from eulerjax.numerics.arrays import is_traced, namespace
+from eulerjax.numerics.types import Array
 
 # The rate's autoregression has two coefficients and a variance, and the auxiliary regression three terms.
 _FEWEST_DATES = 4

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from eulerjax.methods.simulated.auxiliary import (
     Forms,
@@ -25,6 +25,7 @@ from eulerjax.methods.simulated.auxiliary import (
 from eulerjax.methods.simulated.mixture import log_mixture
 from eulerjax.methods.simulated.panel import Households
 from eulerjax.numerics.linalg import dot, solve
+from eulerjax.numerics.types import Array
 
 Params = Mapping[str, Array]
 

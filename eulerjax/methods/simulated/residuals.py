@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from eulerjax.compiler.pieces import ROUGH, TUNED, run_cheaply
 from eulerjax.core.fit import Fit, finish
@@ -30,6 +30,7 @@ from eulerjax.methods.simulated.panel import Households, Rates, rate_news, read_
 from eulerjax.methods.simulated.process import Observed, Params, Process
 from eulerjax.numerics.arrays import is_traced, namespace, on_host, require_float64, whole_number
 from eulerjax.numerics.records import static
+from eulerjax.numerics.types import Array
 
 # With more cells than this in all its resamples, the bootstrap repays optimised code.
 _HEAVY = 5e6
@@ -197,7 +198,7 @@ def _dependent(columns: list[np.ndarray]) -> bool:
     return bool(not size.all() or np.linalg.svd(x / size, compute_uv=False)[-1] < 1e-8)
 
 
-def _bounds(process: Process, bounds: Any, start: Any, fixed: Any) -> dict[str, tuple[Any, Any]]:
+def _bounds(process: Process, bounds: object, start: object, fixed: object) -> dict[str, tuple[Any, Any]]:
     """The user's bounds within the model's own, after checking every name and value given."""
     layout = Parameters.read(dict.fromkeys(process.matched, 0.0))[0]
     for argument, given in (("start", start), ("fixed", fixed)):
@@ -217,5 +218,5 @@ def _bounds(process: Process, bounds: Any, start: Any, fixed: Any) -> dict[str, 
     return walls
 
 
-def _within(value: Any, walls: tuple[Any, Any] | None) -> Any:
+def _within(value: object, walls: tuple[Any, Any] | None) -> Any:
     return value if walls is None else namespace(value, walls).clip(value, *walls)

@@ -25,7 +25,7 @@ def monthly_data() -> "pd.DataFrame":
     """Consumption growth and real returns, 1959-02 to 1992-12."""
     us, french = ej.datasets.us_monthly(), ej.datasets.french_monthly()
     real = us[["cg"]].assign(rm=french["market"] / us["infl"], rf=french["bill"] / us["infl"])
-    return real.loc["1959-02":"1992-12"]  # type: ignore[misc]
+    return real.loc["1959-02":"1992-12"]
 
 
 def likelihoods(data: "pd.DataFrame") -> Table:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 import eulerjax as ej
 from eulerjax.economies import LognormalReturns, MarkovEndowment
@@ -150,13 +150,13 @@ def _three_estimators(
 
 
 def _tests(
-    m: int, k: int, minimum: Array, true: Array, held: Array, wald: Array
+    m: int, k: int, minimum: ArrayLike, true: ArrayLike, held: ArrayLike, wald: Array
 ) -> dict[str, "ej.HypothesisTest"]:
     return {
-        "minimised": ej.HypothesisTest(minimum, m - k),
-        "true": ej.HypothesisTest(true, m),
+        "minimised": ej.HypothesisTest(jnp.asarray(minimum), m - k),
+        "true": ej.HypothesisTest(jnp.asarray(true), m),
         # A local search can stop above the constrained minimum, which is no evidence against the truth.
-        "constrained minus minimised": ej.HypothesisTest(jnp.maximum(held - minimum, 0), 1),
+        "constrained minus minimised": ej.HypothesisTest(jnp.maximum(jnp.subtract(held, minimum), 0), 1),
         "Wald": ej.HypothesisTest(wald, 1),
     }
 

@@ -55,7 +55,7 @@ def _study(economy: LifeCycle, design: int, reps: int, seed: int) -> dict[str, "
     with warnings.catch_warnings():
         # Ten households are few for five statistics, but that is the paper's design.
         warnings.simplefilter("ignore", ej.EstimationWarning)
-        return ej.monte_carlo(experiment, reps, seed, progress=False).results  # type: ignore[no-any-return]
+        return ej.monte_carlo(experiment, reps, seed, progress=False).results
 
 
 def draws(fit: "ej.Fit", parameter: str) -> np.ndarray:

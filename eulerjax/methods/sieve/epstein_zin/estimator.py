@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eulerjax.compiler.pieces import ROUGH, run_cheaply
 from eulerjax.core.parameters import Parameters
@@ -21,6 +21,7 @@ from eulerjax.numerics.arrays import is_tracing, namespace, on_host
 from eulerjax.numerics.backend import xp
 from eulerjax.numerics.linalg import dot, whitener
 from eulerjax.numerics.records import static
+from eulerjax.numerics.types import Array
 
 PREFERENCES = ("beta", "gamma", "rho")
 # The discount factor has collapsed when utility's surprises are less volatile than this share of growth.

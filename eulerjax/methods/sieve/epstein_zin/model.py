@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from eulerjax.core.fit import Fit, assemble, finish
 from eulerjax.core.moments import whole_sample
@@ -22,9 +22,10 @@ from eulerjax.methods.sieve.base import LinearSieve
 from eulerjax.methods.sieve.conditional import ConditionalSample
 from eulerjax.methods.sieve.epstein_zin import recursion, wealth
 from eulerjax.methods.sieve.epstein_zin.estimator import PREFERENCES, RecursiveSMD, solve_from
-from eulerjax.methods.sieve.posing import Conditioning, pose_conditional
+from eulerjax.methods.sieve.posing import Conditioning, conditional, pose_conditional
 from eulerjax.numerics.arrays import floats, is_traced, namespace, whole_number
 from eulerjax.numerics.linalg import spectrum
+from eulerjax.numerics.types import Array
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -156,9 +157,9 @@ class EpsteinZin(eqx.Module):
         # The initial state has a standard deviation of about three.
         ridge = self.penalty * np.array([name.startswith("value.spline") for name in layout.names])
         ridge = ridge + np.array([name == "value.initial" for name in layout.names]) / 9
-        is_paper = self.method == "paper"
+        penalty, is_paper = namespace(ridge).diag(ridge), self.method == "paper"
         estimator = RecursiveSMD(
-            *(covariance, namespace(ridge).diag(ridge), inner, _UNIDENTIFIED * is_paper, True),
+            *(covariance, penalty, inner, _UNIDENTIFIED * is_paper, True),
             *(self.method, self.growth, self.returns, layout),
         )
         given = Conditioning(
@@ -168,10 +169,10 @@ class EpsteinZin(eqx.Module):
         problem, about = pose_conditional(
             residuals, data, params, estimator, given, Options(walls, fixed, max_steps)
         )
-        payoffs = self._payoffs(problem.sample)  # type: ignore[arg-type]
+        payoffs = self._payoffs(conditional(problem))
         problem = problem.replace(
             sample=problem.sample.replace(payoffs=payoffs, by_payoffs=np.array(self.weight == "hj")),
-            estimator=estimator.replace(penalty=estimator.penalty / about.nobs),  # type: ignore[operator]
+            estimator=estimator.replace(penalty=penalty / about.nobs),
         )
         return finish(assemble(*solve_from(problem, self._points(problem, layout, starts)), about), throw)
 
@@ -215,7 +216,7 @@ class EpsteinZin(eqx.Module):
             )
         if is_single(fit) and not fit.converged:
             raise ValueError(f"This fit failed ({fit.status}), so it has no {purpose}.")
-        return problem.sample.column(problem.estimator.growth)  # type: ignore[attr-defined]
+        return conditional(problem).column(problem.estimator.growth)
 
     def _payoffs(self, sample: ConditionalSample) -> Float[Array, "N n"]:
         """What each of the second step's residuals prices, once the columns have been checked."""
@@ -238,8 +239,8 @@ class EpsteinZin(eqx.Module):
 
     def _points(self, problem: Problem, layout: Parameters, count: int) -> Float[Array, "starts all"]:
         """Each start's preferences, with the risk adjustment that a moderately persistent economy has."""
-        sample, xp = problem.sample, namespace(problem)
-        spread = xp.log(floats(sample.column(self.growth))).std()  # type: ignore[attr-defined]
+        sample, xp = conditional(problem), namespace(problem)
+        spread = xp.log(floats(sample.column(self.growth))).std()
         base, free, points = floats(sample.base), np.array(sample.free), []
         for i in range(count):
             point = place(base, [0, 1, 2], np.array(_STARTS[i])) if i else base
@@ -267,7 +268,7 @@ class _Residuals(eqx.Module):
         return {"bellman": bellman / growth.std(), "excess": errors - (1 - gamma) * bellman[:, None]}
 
 
-def _walls(layout: Parameters, bounds: Any, fixed: Any) -> dict[Any, Any]:
+def _walls(layout: Parameters, bounds: Bounds | None, fixed: Values | None) -> dict[Any, Any]:
     """The user's bounds, and the defaults for parameters that are neither bounded nor fixed."""
     given = {name: pair for name, _, pair in layout.entries({} if bounds is None else bounds, "bounds")}
     held = {layout.names[i] for i in layout.assign({} if fixed is None else fixed, "fixed")[0]}
