@@ -23,9 +23,6 @@ from eulerjax.numerics.arrays import require_float64
 from eulerjax.numerics.descent import Optimizer
 from eulerjax.numerics.types import Array
 
-# So many fits of one shape are a loop, which is worth compiling for sooner than their work would say.
-_REPEATS = 50
-
 
 def fit(
     moments: Moments,
@@ -66,7 +63,7 @@ def fit(
         raise TypeError('fit needs starting values as its third argument, such as {"beta": 1.0}.')
     _require_estimator(estimator)
     problem, about = pose(moments, read(data), start, estimator, Options(bounds, fixed, max_steps, optimizer))
-    return finish(assemble(problem, solve(problem, surcharge=1 / _REPEATS), about), throw)
+    return finish(assemble(problem, solve(problem, looping=True), about), throw)
 
 
 def criterion(moments: Moments, data: Any, estimator: Estimator) -> Callable[[PyTree], Float[jax.Array, ""]]:

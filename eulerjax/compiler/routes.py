@@ -21,9 +21,11 @@ from eulerjax.numerics.backend import Host, Overspent, running_on, xp
 
 _SETTINGS = ("auto", "host", "compiled")
 # A single call is compiled if on the host it would use over this share of the allowance.
-_LARGE = 0.2
+_LARGE = 0.1
 # A batch stays on the host, unless it overruns the allowance this many times.
 _OVERRUN = 3
+# A loop is compiled after this many calls, or once it has cost about one compilation.
+_LOOP, _HASTE = 50, 3
 # Seconds to move a call's arguments and results.
 _MOVING = 1e-3
 
@@ -63,8 +65,8 @@ class Routed:
         self.function, self.costs, self.compiled = function, costs, Fused(function)
         functools.update_wrapper(self, function)
 
-    def __call__(self, *args: object, batch: Batch | None = None, surcharge: float = 0.0) -> Any:
-        """`surcharge` is a further share of the allowance, for a call that is likely to be one of a loop."""
+    def __call__(self, *args: object, batch: Batch | None = None, looping: bool = False) -> Any:
+        """`looping` marks a call which, if it is repeated at all, is likely to be repeated very often."""
         if xp.host:
             return self.function(*args)
         static, arrays = split(args)
@@ -77,7 +79,8 @@ class Routed:
             host = Host(costs.allowance / 2 if setting == "auto" else np.inf)
             with contextlib.suppress(Overspent), running_on(host):
                 result = self.function(*static.join([np.asarray(x) if _is_numeric(x) else x for x in arrays]))
-                used[0] += surcharge + (_MOVING + host.seconds) / costs.allowance
+                share = (_MOVING + host.seconds) / costs.allowance
+                used[0] += max(_HASTE * share, 1 / _LOOP) if looping else share
                 return jax.device_put(jax.tree.map(np.asarray, result))
         used[0] = _OVERRUN
         return self.compiled.now(static, arrays)

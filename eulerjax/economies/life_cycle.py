@@ -68,14 +68,14 @@ class LifeCycle(eqx.Module):
 
     def __init__(
         self,
-        gamma: object = 4.0,
-        beta: object = 1 / 1.05,
+        gamma: Any = 4.0,
+        beta: Any = 1 / 1.05,
         *,
-        rate: object = 0.05,
+        rate: Any = 0.05,
         rate_sd: float = 0.0,
         rate_persistence: float = 0.6,
-        permanent_sd: object = 0.02,
-        transitory_sd: object = 0.1,
+        permanent_sd: Any = 0.02,
+        transitory_sd: Any = 0.1,
         transitory: str = "lognormal",
         zero_income: float = 0.0,
         borrowing_limit: float | None = None,
@@ -241,7 +241,7 @@ def _values(name: str, value: Any, low: float, high: float = np.inf, closed: boo
     return values.astype(float)
 
 
-def _number(name: str, value: object, low: float, high: float = np.inf, closed: bool = True) -> float:
+def _number(name: str, value: Any, low: float, high: float = np.inf, closed: bool = True) -> float:
     if len(values := _values(name, value, low, high, closed)) > 1:
         raise ValueError(f"{name} is the same for all households, so it must be one number.")
     return float(values[0])

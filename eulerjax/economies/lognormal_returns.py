@@ -114,7 +114,7 @@ def _require_order(order: int, averaged: bool) -> None:
         )
 
 
-def _shaped(name: str, value: object, shape: tuple[int, ...]) -> Array:
+def _shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     array = floats(value)
     if array.shape != shape:
         raise ValueError(f"{name} has shape {array.shape}, but it needs {shape}.")

@@ -26,7 +26,7 @@ class MarkovChain(eqx.Module):
     states: Float[Array, "s d"]
     transition: Float[Array, "s s"]
 
-    def __init__(self, states: object, transition: object) -> None:
+    def __init__(self, states: Any, transition: Any) -> None:
         states, transition = floats(states), floats(transition)
         if states.ndim not in (1, 2) or not states.size or transition.shape != (len(states),) * 2:
             raise ValueError(

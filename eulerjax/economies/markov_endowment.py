@@ -159,7 +159,7 @@ class MarkovEndowment(eqx.Module):
         lags = {f"{name}_lag1": x[:-2] for name, x in series.items()}
         return {name: x[1:-1] for name, x in series.items()} | lags | {"cg_lead1": series["cg"][2:]}
 
-    def _require(self, holds: object, otherwise: str) -> None:
+    def _require(self, holds: Any, otherwise: str) -> None:
         if not holds:
             raise ValueError(
                 f"There is no equilibrium with beta={self.beta:g}, gamma={self.gamma:g} and "

@@ -56,7 +56,7 @@ class Processes:
 
     remote = True
 
-    def __init__(self, job: Job, executor: object) -> None:
+    def __init__(self, job: Job, executor: Any) -> None:
         import cloudpickle
 
         self.executor, self.token = executor, uuid.uuid4().hex

@@ -45,7 +45,7 @@ class Graph:
         apply: Callable[..., Any] | None,
         inputs: Sequence[Node],
         shape: Sequence[int] = (),
-        dtype: object = None,
+        dtype: Any = None,
         *,
         simple: bool = True,
         kind: str = "op",
@@ -74,7 +74,7 @@ class Graph:
             key = id(value)
         return self.add(("given", key), lambda: value, (), value.shape, value.dtype, kind="given")
 
-    def pick(self, node: Node, index: int, shape: Sequence[int], dtype: object) -> Node:
+    def pick(self, node: Node, index: int, shape: Sequence[int], dtype: Any) -> Node:
         """One of the results of a node that has several."""
         return self.add(
             ("pick", index), lambda results: results[index], [node], shape, dtype, simple=node.simple

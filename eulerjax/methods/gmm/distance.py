@@ -9,6 +9,7 @@ from collections import OrderedDict
 import jax
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from eulerjax.compiler.pieces import Piece
 from eulerjax.compiler.routes import is_ours
@@ -102,21 +103,24 @@ class MinimumDistance(AbstractGMM):
 
     @property
     def is_portable(self) -> bool:
+        """A subclass that gives only the distance, which is traced, runs on the host."""
         changed = {name for cls in type(self).__mro__ if not is_ours(cls) for name in vars(cls)}
-        return not changed & {"criterion", "search", "equations", "summarise"} and is_ours(
-            type(self.covariance)
-        )
+        formulas = {"criterion", "search", "equations", "summarise"}
+        return not changed & formulas and is_ours(type(self.covariance))
 
     def _measure(self, means: Float[Array, " m"], s: Square) -> Scalar:
         assert self._traced is not None
         x = xp.concatenate([means, s.ravel()])
-        return (
-            Piece(_first_output, self._traced)(self._traced.constants, x) if xp.host else self._traced(x)[0]
-        )
+        if xp.host:
+            return Piece(_first_output, self._traced)(self._traced.constants, x)
+        return _first_output(self._traced, x)
 
     def _weight(self, s: Square) -> Square:
         bend = hessian(lambda means: self._measure(means, s), xp.zeros(len(s)), s.size)
         return (bend + bend.T) / 4
+
+    def _root(self, weight: Square) -> Square:
+        return square_root(weight)
 
     def criterion(self, sample: Sample, theta: Theta) -> Scalar:
         f = sample.values(theta)
@@ -148,7 +152,7 @@ class MinimumDistance(AbstractGMM):
         influence = bread @ jacobian @ weight
         cov = influence @ s @ influence.T / sample.nobs
 
-        half = square_root(frozen(weight))
+        half = self._root(frozen(weight))
         residual = half - half @ jacobian.T @ influence
         spectrum = eigenvalues(residual @ s @ residual.T)
         test = HypothesisTest(
@@ -179,7 +183,7 @@ class OneStep(MinimumDistance):
 
     weight: Square | None
 
-    def __init__(self, covariance: Covariance = Robust(), weight: object = None) -> None:
+    def __init__(self, covariance: Covariance = Robust(), weight: ArrayLike | None = None) -> None:
         self.covariance = covariance
         self.weight = as_weight(weight, "weight")
 
@@ -203,6 +207,9 @@ class OneStep(MinimumDistance):
 
     def _weight(self, s: Square) -> Square:
         return weight_matrix(self.weight, len(s))
+
+    def _root(self, weight: Square) -> Square:
+        return weight if self.weight is None else square_root(weight)
 
     def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
         root = weight_root(self.weight, sample)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from numpy.typing import ArrayLike
+
 from eulerjax.core.estimator import (
     Estimator,
     Evidence,
@@ -44,7 +46,7 @@ class Reweighted(AbstractGMM):
     covariance: Covariance = Robust()
     first_weight: Square | None = None
 
-    def __init__(self, covariance: Covariance = Robust(), first_weight: object = None) -> None:
+    def __init__(self, covariance: Covariance = Robust(), first_weight: ArrayLike | None = None) -> None:
         self.covariance = covariance
         self.first_weight = as_weight(first_weight, "first_weight")
 

@@ -134,7 +134,7 @@ def _three_estimators(
 
     at_truth = held = ej.criterion(model, sample, ej.CUE(covariance))(truth)
     if "beta" in truth:
-        held = solve(truth, ej.CUE(covariance), fixed={"gamma": truth["gamma"]}).last_stat
+        held = jnp.asarray(solve(truth, ej.CUE(covariance), fixed={"gamma": truth["gamma"]}).last_stat)
     # Mapped, so that each function is compiled once.
     true, restricted = jax.lax.map(given_weight, _stacked(iterated.last_params, first_step))
     estimates = _stacked(*(fit.last_params for fit in fits.values()))
