@@ -9,63 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from cases import START, cara, crra, lognormal, lognormal_sample, monthly, poisson, poisson_sample, quarterly
+from cases import (
+    START,
+    cara,
+    crra,
+    failure,
+    lognormal,
+    lognormal_sample,
+    monthly,
+    name,
+    poisson,
+    poisson_sample,
+    quarterly,
+    transformed,
+)
 from numpy.testing import assert_allclose
 
 import eulerjax as ej
 
 EFFICIENT = [ej.Iterated(), ej.CUE(), ej.KLIC(), ej.GEL("el")]
 EVERY = [ej.TwoStep(), *EFFICIENT]
-
-
-def name(estimator):
-    return estimator.describe()[0]
-
-
-def failure(*args, **options):
-    with pytest.raises(ej.EstimationError) as caught:
-        ej.fit(*args, **options)
-    fit = caught.value.fit
-    assert not fit.converged
-    assert np.isnan([*fit.estimate, *fit.cov.ravel(), fit.overid.stat, fit.overid.pvalue]).all()
-    assert "FAILED" in str(fit)
-    return fit.status, str(caught.value)
-
-
-def transformed(matrix, offset=(0.0, 0.0, 0.0), units=(1.0, 1.0)):
-    """One program for many faults, since the arrays that a function closes over compile nothing."""
-    matrix, offset, units = (np.array(x, float) for x in (matrix, offset, units))
-
-    def moments(p, row):
-        f = crra({"beta": p["beta"] * units[0], "gamma": p["gamma"] * units[1]}, row)
-        return matrix @ f + offset
-
-    return moments
-
-
-@pytest.mark.parametrize("estimator", [ej.KLIC(), ej.GEL("el"), ej.GEL("hellinger")], ids=name)
-def test_a_moment_positive_in_every_row(estimator):
-    def moments(p, row):
-        return {"mean": row[0] - p, "square": 1 + (row[1] - p) ** 2}
-
-    status, message = failure(moments, lognormal_sample(0), 0.0, estimator)
-    assert status == ej.Status.OUTSIDE_HULL
-    assert "outside the convex hull" in message and "square is never negative" in message
-
-
-def test_zero_on_the_edge_of_the_hull():
-    def moments(p, row):
-        return jnp.array([row[0] - p, jnp.maximum(row[1], 0)])
-
-    assert failure(moments, lognormal_sample(0), 0.0, ej.KLIC())[0] == ej.Status.OUTSIDE_HULL
-
-
-@pytest.mark.parametrize("estimator", [ej.KLIC(), ej.GEL("el")], ids=name)
-def test_a_start_outside_the_hull_finds_its_way_in(estimator):
-    model, far = transformed(np.eye(3)), {"beta": 0.9, "gamma": 1.0}
-    assert ej.criterion(model, quarterly(), estimator)(far) == np.inf
-    near = ej.fit(model, quarterly(), START, estimator)
-    assert_allclose(ej.fit(model, quarterly(), far, estimator).estimate, near.estimate, rtol=1e-8)
 
 
 @pytest.mark.parametrize("estimator", EFFICIENT, ids=name)

@@ -97,14 +97,6 @@ def test_in_a_linear_model_the_distance_test_is_the_wald_test(estimator):
     assert_allclose(sets, [[fit.to_frame(0.9).iloc[1][["low", "high"]]]] * 2, rtol=1e-7)
 
 
-def test_the_likelihood_ratio_of_klic():
-    data = poisson_sample(0)
-    fit, held = (ej.fit(poisson, data, ZERO, ej.KLIC(), fixed=fixed) for fixed in (None, {1: 0.4}))
-    assert_allclose(ej.restriction_test(fit, {1: 0.4}).stat, held.overid.stat - fit.overid.stat, rtol=1e-8)
-    impossible = ej.restriction_test(fit, {"theta": [9.0, 0.0]})
-    assert (impossible.stat, impossible.pvalue, impossible.df) == (np.inf, 0, 2)
-
-
 def test_subset_k_with_serial_correlation():
     data, hac = linear_sample(1), ej.HAC(lags=3)
     fit = ej.fit(linear, data, ZERO, ej.CUE(hac))

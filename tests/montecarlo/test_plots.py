@@ -7,7 +7,6 @@ import pytest
 from matplotlib.figure import Figure
 from scipy import stats
 
-import eulerjax as ej
 from eulerjax import plots
 
 GRID = (np.arange(10_000) + 0.5) / 10_000
@@ -67,22 +66,6 @@ def test_names_are_literal_and_curves_differ_without_colour(ax):
 def test_bad_input(ax, draw, message):
     with pytest.raises(ValueError, match=message):
         draw(ax)
-
-
-def test_weights_stand_at_the_middle_of_their_windows(ax):
-    data = ej.with_lags(ej.datasets.us_quarterly(), ["cg", "rf"])
-    fit = ej.fit(ej.models.CRRA("cg", "rf", ["cg_lag1", "rf_lag1"]), data, estimator=ej.KLIC(smooth=2))
-    top, bottom = plots.weights(fit, ax=ax)
-    ax.figure.savefig(io.BytesIO())
-    (middle, w), (dates, residual) = top.lines[0].get_data(), bottom.lines[0].get_data()
-    assert dates[0] == np.datetime64("1959-07-01")
-    np.testing.assert_array_equal(middle, dates[2:-2])
-    assert w.mean() == pytest.approx(1)
-    # The weights are those under which the smoothed residuals have mean zero.
-    assert w @ np.convolve(residual, np.ones(5), "valid") == pytest.approx(0, abs=1e-7)
-    for residuals in (3, np.zeros(5)):
-        with pytest.raises(ValueError, match="moment"):
-            plots.weights(fit, residuals, ax=ax)
 
 
 def test_importing_the_package_does_not_import_matplotlib():

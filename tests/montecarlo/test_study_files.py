@@ -22,7 +22,7 @@ from eulerjax.core.result import About
 from eulerjax.montecarlo import identity, layout, machine
 
 # Written once, in format 1, from `stored_experiment` with seed 7. Never write them again.
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 class Pair(NamedTuple):

@@ -7,12 +7,18 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.stats
-from cases import linear, linear_sample, lognormal, lognormal_sample, poisson, poisson_sample
+from cases import (
+    assert_expands_the_criterion,
+    linear,
+    linear_sample,
+    lognormal,
+    lognormal_sample,
+    poisson,
+    poisson_sample,
+)
 from numpy.testing import assert_allclose
 
 import eulerjax as ej
-from eulerjax.core.posing import pose
-from eulerjax.methods.gel.estimator import _Path
 
 ZERO = np.zeros(2)
 
@@ -135,64 +141,6 @@ def test_iterated_finds_what_plain_iteration_finds_and_notices_cycles():
     assert np.mean(np.abs(fits.params[~cycles, 0] - plain[~cycles]) < 1e-6) > 0.99
 
 
-@pytest.mark.parametrize(
-    "estimator",
-    [ej.CUE(ej.HAC(lags=2)), ej.KLIC(1), ej.GEL("el"), ej.GEL("etel", 1), ej.GEL(0.5)],
-    ids=lambda e: e.describe()[0],
-)
-def test_assembled_expansions_are_the_derivatives_of_the_criterion(estimator):
-    data, theta = poisson_sample(0), jnp.array([0.25, 0.55])
-    sample = pose(poisson, data, theta, estimator)[0].sample
-    criterion = ej.criterion(poisson, data, estimator)
-
-    @jax.jit
-    def expansion():
-        if isinstance(estimator, ej.CUE):
-            return estimator.expand(sample, theta)[:3]
-        path = _Path(theta, jnp.zeros(4), jnp.zeros((2, 4)), jnp.array(False), jnp.zeros((4, 4)))
-
-        def refine(path, _):
-            local = estimator._expand(sample, theta, path)
-            return local.memory, local[:3]
-
-        return jax.tree.map(lambda x: x[-1], jax.lax.scan(refine, path, length=6)[1])
-
-    exact = jax.jit(lambda t: (criterion(t), jax.grad(criterion)(t), jax.hessian(criterion)(t)))(theta)
-    for half, whole in zip(expansion(), exact, strict=True):
-        assert_allclose(2 * half, whole, rtol=1e-8)
-
-
-@pytest.mark.parametrize("index", [-2.0, -0.5, 0.5])
-def test_cressie_read_solves_its_primal_problem(index):
-    data = poisson_sample(2)
-    fit = ej.fit(poisson, data, ZERO, ej.GEL(index))
-
-    def profile(theta):
-        f = (data["y"] - np.exp(theta[0] + theta[1] * data["x"]))[:, None] * data["z"]
-        lam = scipy.optimize.root(lambda v: (1 + index * f @ v) ** (1 / index) @ f, np.zeros(4), tol=1e-13).x
-        return 2 * np.sum(1 - (1 + index * f @ lam) ** (1 / index + 1)) / (1 + index)
-
-    best = scipy.optimize.minimize(profile, fit.params + 0.01, method="Nelder-Mead", tol=1e-11)
-    assert_allclose(fit.params, best.x, rtol=1e-6)
-    assert_allclose(fit.overid.stat, best.fun, rtol=1e-9)
-    assert_allclose([fit.weights.sum() - 1, *(fit.weights @ fit.moments())], 0, atol=1e-10)
-
-
-def test_cressie_read_of_index_one_is_the_uncentred_cue():
-    gel, cue = (ej.fit(poisson, poisson_sample(2), ZERO, e) for e in (ej.GEL(1), ej.CUE(ej.Robust(False))))
-    assert_allclose([*gel.params, gel.overid.stat], [*cue.params, cue.overid.stat], rtol=1e-9)
-
-
-def test_klic_statistics_from_their_definitions():
-    fit = ej.fit(poisson, poisson_sample(3), ZERO, ej.KLIC())
-    f, lam = np.asarray(fit.moments()), np.asarray(fit.multipliers)
-    p = np.exp(f @ lam) / np.exp(f @ lam).sum()
-    a, b = (f.T * p) @ f, (f.T * p**2) @ f
-    assert_allclose(fit.weights, p)
-    assert_allclose(fit.tests["JK"].stat, -240 * np.log(np.exp(f @ lam).mean()))
-    assert_allclose(fit.tests["LM"].stat, lam @ a @ np.linalg.solve(b, a @ lam))
-
-
 @pytest.mark.parametrize("estimator", [ej.Iterated(), ej.CUE(), ej.KLIC()], ids=lambda e: type(e).__name__)
 def test_invariance_to_mixing_moments_and_shuffling_rows(estimator):
     for seed in range(5):
@@ -264,3 +212,8 @@ def test_a_recursive_model_recovers_its_truth():
     fit = ej.fit(moving_average, noise[1:] + 0.5 * noise[:-1], {"ma": 0.0})
     assert (fit.nobs, fit.moment_names) == (3998, ("first", "second"))
     assert abs(fit.params["ma"] - 0.5) < 3 * fit.se["ma"] < 0.06
+
+
+def test_the_cues_assembled_expansion_is_the_derivatives_of_the_criterion():
+    estimator = ej.CUE(ej.HAC(lags=2))
+    assert_expands_the_criterion(estimator, lambda sample, theta: estimator.expand(sample, theta)[:3])

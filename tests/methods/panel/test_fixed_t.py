@@ -191,16 +191,3 @@ def test_refusals():
         ej.FixedT("t", law="F")
     with pytest.raises(TypeError, match="name of the date column"):
         ej.FixedT(data["t"])
-
-
-def test_economy():
-    economy, n = HouseholdPanel(gamma=2.0, idiosyncratic_sd=0.0), 20_000
-    draw = jax.jit(jax.vmap(lambda key: economy.simulate(key, households=2, dates=2)))
-    rows = jax.tree.map(np.asarray, draw(jax.random.split(jax.random.key(0), n)))
-    error = 0.95 * rows["rf"] * rows["cg"] ** -2.0 - 1
-    assert_allclose(np.cov(error.T), 2 * 0.02**2 * np.eye(4), atol=4 * 8e-4 * (2 / n) ** 0.5)
-    assert np.abs(error.mean(0)).max() < 4 * (8e-4 / n) ** 0.5
-    rate = np.log(0.95 * rows["rf"][:, :2])
-    assert_allclose(np.cov(rate.T) / 0.02**2, [[1, 0.5], [0.5, 1]], atol=4 * (2 / n) ** 0.5)
-    with pytest.raises(ValueError, match="aggregate_sd"):
-        HouseholdPanel(aggregate_sd=0.5)

@@ -1,8 +1,7 @@
-import jax
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import eulerjax as ej
 from eulerjax.data.table import read
@@ -77,23 +76,3 @@ def test_dates_are_ordered_by_time_not_by_spelling():
     months = np.tile(["Nov 1990", "Dec 1990", "Jan 1991", "Feb 1991", "Mar 1991", "Apr 1991"], 3)
     found = select(ej.with_lags(frame().assign(year=months), "x", unit="id"), "x_lag1")
     assert "Dec 1990 to Apr 1991" in found.span
-
-
-def test_two_way_clustering_sums_over_pairs_that_share_a_label():
-    rng = np.random.default_rng(0)
-    a, b, f = rng.integers(15, size=90), rng.integers(12, size=90), rng.normal(size=(90, 2))
-    u, related = f - f.mean(0), (a == a[:, None]) | (b == b[:, None])
-    expected, covariance = u.T @ related @ u / 90, ej.Cluster(["a", "b"])
-    assert_allclose(covariance(f, a, b), expected)
-    assert_allclose(jax.jit(lambda a: covariance(f, a, b))(a), expected)
-    fit = ej.fit(lambda p, row: row["f"] - p, {"a": a, "b": b, "f": f}, np.zeros(2), ej.CUE(covariance))
-    assert_allclose(fit.cov, expected / 90)
-    assert "clustered by a and by b" in fit._about.conventions
-
-
-def test_two_way_refusals():
-    with pytest.raises(TypeError, match=r"Cluster\(\['id', 'year'\]\)"):
-        ej.Cluster("id", "year")
-    for columns in ["id", "id"], ["a", "b", "c"], []:
-        with pytest.raises(ValueError, match="two different"):
-            ej.Cluster(columns)

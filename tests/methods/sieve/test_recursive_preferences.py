@@ -1,9 +1,8 @@
-"""The long-run-risk economy, the Epstein-Zin model and their replication."""
+"""The Epstein-Zin model and its replication."""
 
 import jax
 import numpy as np
 import pytest
-import scipy.special
 
 import eulerjax as ej
 from eulerjax.economies import LongRunRisk
@@ -13,32 +12,6 @@ from eulerjax.replications.sieve import application, design, recovery
 
 pytestmark = pytest.mark.filterwarnings("ignore::eulerjax.EstimationWarning")
 MODEL, CASE = design.model("Bellman"), recovery.Case("Bellman", 213)
-
-
-def test_the_filter_solves_the_papers_equations():
-    economy = LongRunRisk(loading=1.3, persistence=0.6, phi_c=0.4, phi_x=-0.2)
-    c, d, p = np.array([0.0035, -0.2 * 0.0018]), np.array([0.4 * 0.0035, 0.0018]), 0.0
-    for _ in range(500):
-        k = (d @ c + 0.6 * p * 1.3) / (1.3**2 * p + c @ c)
-        p = (0.6 - k * 1.3) ** 2 * p + (d - k * c) @ (d - k * c)
-    np.testing.assert_allclose([economy.gain, economy.filter_variance], [k, p], rtol=1e-10)
-    assert LongRunRisk().gain == pytest.approx(0.255317, abs=5e-7)
-
-
-def test_the_solution_is_exact():
-    x, unit = np.linspace(-0.007, 0.007, 9), LongRunRisk(rho=1.0)
-    slope = 0.99 / (1 - 0.99 * 0.8)
-    level = 0.99 * (0.005 - 29 / 2 * ((1 + slope * unit.gain) * unit.innovation_sd) ** 2) / 0.01
-    np.testing.assert_allclose(unit.log_value_ratio(x), level + slope * x, atol=1e-10, rtol=0)
-
-    economy, (nodes, weights) = LongRunRisk(), scipy.special.roots_hermitenorm(40)
-    shock = economy.innovation_sd * nodes
-    ahead = economy.log_value_ratio(0.8 * x[:, None] + economy.gain * shock) + 0.005 + x[:, None] + shock
-    certain = (np.exp(-29 * ahead) @ weights / weights.sum()) ** (-1 / 29)
-    value = np.log(0.01 + 0.99 * certain**0.5) / 0.5
-    np.testing.assert_allclose(economy.log_value_ratio(x), value, atol=1e-10, rtol=0)
-    with pytest.raises(ValueError, match="not finite"):
-        LongRunRisk(beta=0.999, gamma=2, rho=0.2)
 
 
 def test_the_simulated_returns_are_priced():
