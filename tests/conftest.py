@@ -10,7 +10,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import matplotlib
 import pytest
 
-pytest.register_assert_rewrite("cases")
+pytest.register_assert_rewrite("cases", "families")
 matplotlib.use("Agg")
 # A fault in the fused path must fail a test, not fall back unseen.
 os.environ.setdefault("EULERJAX_FUSE", "always")

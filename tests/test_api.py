@@ -10,6 +10,8 @@ import json
 import types
 from pathlib import Path
 
+from families import ABSENT, given, named_in
+
 import eulerjax as ej
 from eulerjax.core.estimator import Estimator
 from eulerjax.covariance.base import Covariance
@@ -81,9 +83,14 @@ def surface(module=ej, prefix=""):
     return found
 
 
+def released():
+    pinned = json.loads(PINNED.read_text())
+    return {name: found for name, found in pinned.items() if not named_in(name) & ABSENT}
+
+
 def test_released_names_and_signatures_are_unchanged():
     now = surface()
-    for name, pinned in json.loads(PINNED.read_text()).items():
+    for name, pinned in released().items():
         assert name in now, f"{name} is gone"
         positional = [p for p in pinned if not p.startswith("*")]
         assert now[name][: len(positional)] == positional, name
@@ -92,11 +99,11 @@ def test_released_names_and_signatures_are_unchanged():
 
 
 def test_every_public_name_is_pinned():
-    assert surface().keys() == json.loads(PINNED.read_text()).keys()
+    assert surface().keys() == released().keys()
 
 
 def test_every_public_name_is_documented():
-    for module in (ej, ej.datasets, ej.economies, ej.models, ej.plots, ej.sieves):
+    for module in (ej, ej.datasets, ej.economies, ej.models, ej.plots, *given("sieve", lambda: [ej.sieves])):
         assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import matplotlib.pyplot as plt
 import pytest
+from families import named_in, needs
 from jax.experimental.compilation_cache import compilation_cache
 
 ROOT = Path(__file__).parent.parent
@@ -18,14 +19,34 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
+def code_cells(path):
+    return [
+        cell for cell in json.loads(path.read_text(encoding="utf-8"))["cells"] if cell["cell_type"] == "code"
+    ]
+
+
+def sources(path):
+    if path.suffix == ".md":
+        return blocks(path, "python")
+    return [re.sub(r"(?m)^%.*", "", "".join(cell["source"])) for cell in code_cells(path)]
+
+
+def runnable(paths):
+    return [
+        pytest.param(path, id=path.name, marks=needs(*named_in("\n".join(code))))
+        for path in paths
+        if (code := sources(path))
+    ]
+
+
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("EULERJAX_QUICK", "1")
 
-    def execute(path, sources):
+    def execute(path, code):
         namespace = {"__name__": "__main__", "display": print}
-        for number, source in enumerate(sources):
+        for number, source in enumerate(code):
             exec(compile(source, f"{path.name}, block {number}", "exec"), namespace)
 
     yield execute
@@ -35,11 +56,9 @@ def run(tmp_path, monkeypatch):
     compilation_cache.reset_cache()
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", runnable(PAGES))
 def test_code_blocks_run(page, run):
-    run(page, blocks(page, "python"))
+    run(page, sources(page))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -49,20 +68,19 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@needs(*named_in(sources(PAGES[0])[0]))
 def test_the_readme_shows_its_real_output(run, capsys):
     def steady(text):
         """The last Newton step is of the size of rounding, which differs between machines."""
         return re.sub(r"decrement \S+", "", text).split()
 
-    run(PAGES[0], blocks(PAGES[0], "python")[:1])
+    run(PAGES[0], sources(PAGES[0])[:1])
     assert steady(capsys.readouterr().out) == steady(blocks(PAGES[0], "text")[0])
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+@pytest.mark.parametrize("path", runnable(NOTEBOOKS))
 def test_notebooks_run_at_reduced_size_and_store_their_figures(path, run):
-    cells = [
-        cell for cell in json.loads(path.read_text(encoding="utf-8"))["cells"] if cell["cell_type"] == "code"
-    ]
-    assert any("image/png" in output.get("data", {}) for cell in cells for output in cell["outputs"])
-    run(path, [re.sub(r"(?m)^%.*", "", "".join(cell["source"])) for cell in cells])
+    outputs = [output for cell in code_cells(path) for output in cell["outputs"]]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    run(path, sources(path))

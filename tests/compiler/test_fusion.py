@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import poisson, poisson_sample
+from families import given
 from jax import lax
 from numpy.testing import assert_allclose
 
@@ -138,7 +139,7 @@ def test_operations_that_cannot_join_a_kernel_and_loops_that_never_run():
         (ej.TwoStep(ej.HAC()), 120),
         (ej.Iterated(ej.HAC(lags=3)), 9000),
         (ej.CUE(ej.Cluster("id")), 120),
-        (ej.KLIC(2), 5000),
+        *given("gel", lambda: [(ej.KLIC(2), 5000)]),
     ],
 )
 def test_fits_are_the_same_without_fusing(estimator, length, monkeypatch):

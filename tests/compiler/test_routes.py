@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import START, crra, lognormal, lognormal_sample, poisson, poisson_sample, quarterly
+from families import given, needs
 from numpy.testing import assert_allclose
 from routes import both_routes, route
 
@@ -31,7 +32,9 @@ def test_a_days_work_on_one_model_compiles_one_piece(compilations):
     covariances = [ej.HAC(kernel, lags=3) for kernel in KERNELS[:4]]
     covariances += [ej.HAC(), ej.HAC(bandwidth="andrews", prewhiten=True), ej.MovingAverage(1), ej.Robust()]
     estimators = [make(c) for make in (ej.OneStep, ej.TwoStep, ej.Iterated) for c in covariances]
-    for estimator in [*estimators, ej.CUE(), ej.CUE(ej.HAC()), ej.KLIC(1), ej.GEL("el"), ej.GEL("etel")]:
+    estimators += [ej.CUE(), ej.CUE(ej.HAC())]
+    estimators += given("gel", lambda: [ej.KLIC(1), ej.GEL("el"), ej.GEL("etel")])
+    for estimator in estimators:
         assert "estimate" in str(ej.fit(model, data, START, estimator, throw=False))
     rows = data.dropna().reset_index(drop=True)[["cg", "rf", "cg_lag1", "rf_lag1"]]
     for length in (60, 150, 700):
@@ -48,9 +51,10 @@ def test_a_days_work_on_one_model_compiles_one_piece(compilations):
     assert compilations == ["jit(piece)"]
 
 
+@needs("panel")
 def test_ready_models_and_panels_compile_one_piece_each(compilations):
     rng, data = np.random.default_rng(0), quarterly()
-    for estimator in (ej.Iterated(ej.HAC(lags=2)), ej.KLIC()):
+    for estimator in (ej.Iterated(ej.HAC(lags=2)), *given("gel", lambda: [ej.KLIC()])):
         str(ej.fit(ej.models.CRRA("cg", "rf", ["cg_lag1", "rf_lag1"]), data, estimator=estimator))
     for rows in (90, 400):
         panel = {"t": np.arange(rows) % 9, "x": rng.normal(size=rows), "z": rng.normal(size=rows)}
@@ -85,7 +89,7 @@ def test_an_unknown_route_is_refused():
 
 
 @pytest.mark.filterwarnings("ignore:A bound binds")
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [*range(4), *given("gel", lambda: [4, 5, 6]), *given("panel", lambda: [7])])
 def test_the_routes_agree(seed):
     rng = np.random.default_rng(seed)
     covariances = [
@@ -96,14 +100,16 @@ def test_the_routes_agree(seed):
     ]
     estimators = [make(covariances[(seed + i) % 4]) for i, make in enumerate([ej.OneStep, ej.TwoStep])]
     estimators += [make(covariances[rng.integers(4)]) for make in (ej.Iterated, ej.CUE)]
-    estimators += [ej.KLIC(int(rng.integers(3))), ej.GEL(rng.uniform(-1, 0)), ej.GEL("etel"), ej.FixedT("id")]
+    smooth, index = int(rng.integers(3)), rng.uniform(-1, 0)
+    others = [lambda: ej.KLIC(smooth), lambda: ej.GEL(index), lambda: ej.GEL("etel"), lambda: ej.FixedT("id")]
+    estimator = estimators[seed] if seed < 4 else others[seed - 4]()
     length = int(rng.choice([BLOCK - 1, BLOCK, BLOCK + 1, rng.integers(60, 3 * BLOCK)]))
     with both_routes():
         # Bounds, starts and data are arguments of the compiled solver, so these share one.
         for _ in range(12):
             low, start = rng.uniform(0.2, 0.6), np.array([rng.normal(), rng.uniform(0.6, 1.5)])
             data = poisson_sample(int(rng.integers(1000)), length)
-            ej.fit(poisson, data, start, estimators[seed], bounds={1: (low, None)}, throw=False)
+            ej.fit(poisson, data, start, estimator, bounds={1: (low, None)}, throw=False)
 
 
 @pytest.mark.parametrize("length", [5, BLOCK - 1, BLOCK, BLOCK + 1, 2 * BLOCK + 7])

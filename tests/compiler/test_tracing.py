@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import START, crra, lognormal, lognormal_sample, quarterly
+from families import given
 from numpy.testing import assert_allclose
 
 import eulerjax as ej
@@ -18,7 +19,9 @@ SCALE = 1.0
 
 
 @pytest.mark.parametrize("name", ["host", "compiled"])
-@pytest.mark.parametrize("make", [ej.Iterated, ej.KLIC, lambda: ej.CUE(ej.HAC(lags=2))])
+@pytest.mark.parametrize(
+    "make", [ej.Iterated, *given("gel", lambda: [ej.KLIC]), lambda: ej.CUE(ej.HAC(lags=2))]
+)
 def test_a_second_fit_traces_one_row_and_compiles_nothing(make, name, compilations, monkeypatch):
     calls = []
     monkeypatch.setenv("EULERJAX_ROUTE", name)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from families import given
 from numpy.testing import assert_allclose
 
 import eulerjax as ej
@@ -70,7 +71,7 @@ def test_dates_that_skip_repeat_or_run_backwards(us):
         (lagged(us)[::-1], "increasing order"),
         (lagged(us).iloc[[*range(99), 98]], "repeat"),
     ):
-        for estimator in ej.Iterated(ej.HAC(lags=4)), ej.KLIC(smooth=2):
+        for estimator in ej.Iterated(ej.HAC(lags=4)), *given("gel", lambda: [ej.KLIC(smooth=2)]):
             with pytest.raises(ValueError, match=message):
                 ej.fit(euler, data, START, estimator)
 

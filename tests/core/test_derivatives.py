@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import lognormal, lognormal_sample, poisson, poisson_sample
+from families import given
 from numpy.testing import assert_allclose
 
 import eulerjax as ej
@@ -14,10 +15,9 @@ ESTIMATORS = {
     "two-step": lambda t: ej.TwoStep(ej.HAC(bandwidth=2.5 + t)),
     "iterated": lambda t: ej.Iterated(ej.Cluster("id")),
     "cue": lambda t: ej.CUE(),
-    "klic": lambda t: ej.KLIC(smooth=1),
-    "el": lambda t: ej.GEL("el"),
-    "etel": lambda t: ej.GEL("etel"),
 }
+TILTED = {"klic": lambda t: ej.KLIC(smooth=1), "el": lambda t: ej.GEL("el"), "etel": lambda t: ej.GEL("etel")}
+ESTIMATORS.update(given("gel", TILTED.items))
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
@@ -98,7 +98,9 @@ def test_an_unfinished_search_has_no_derivative():
 
 
 @pytest.mark.parametrize(
-    "estimator", [ej.CUE(ej.HAC(lags=1)), ej.KLIC(smooth=1), ej.GEL("etel")], ids=lambda e: e.describe()[0]
+    "estimator",
+    [ej.CUE(ej.HAC(lags=1)), *given("gel", lambda: [ej.KLIC(smooth=1), ej.GEL("etel")])],
+    ids=lambda e: e.describe()[0],
 )
 def test_the_criterion(estimator):
     data = poisson_sample(0)

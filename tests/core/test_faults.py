@@ -23,11 +23,12 @@ from cases import (
     quarterly,
     transformed,
 )
+from families import given, needs
 from numpy.testing import assert_allclose
 
 import eulerjax as ej
 
-EFFICIENT = [ej.Iterated(), ej.CUE(), ej.KLIC(), ej.GEL("el")]
+EFFICIENT = [ej.Iterated(), ej.CUE(), *given("gel", lambda: [ej.KLIC(), ej.GEL("el")])]
 EVERY = [ej.TwoStep(), *EFFICIENT]
 
 
@@ -73,7 +74,7 @@ def test_a_parameter_in_no_moment_is_named(estimator):
     assert "no moment changes with gamma" in message
 
 
-@pytest.mark.parametrize("estimator", [ej.Iterated(), ej.KLIC()], ids=name)
+@pytest.mark.parametrize("estimator", [ej.Iterated(), *given("gel", lambda: [ej.KLIC()])], ids=name)
 def test_parameters_that_only_matter_together(estimator):
     def moments(p, row):
         return poisson([p["a"] + 2 * p["b"], p["slope"]], row)
@@ -83,14 +84,16 @@ def test_parameters_that_only_matter_together(estimator):
     assert "cannot tell a and b apart" in message
 
 
-@pytest.mark.parametrize("estimator", [ej.Iterated(ej.HAC()), ej.CUE(), ej.KLIC(smooth=2)], ids=name)
+@pytest.mark.parametrize(
+    "estimator", [ej.Iterated(ej.HAC()), ej.CUE(), *given("gel", lambda: [ej.KLIC(smooth=2)])], ids=name
+)
 def test_not_finite_at_the_start(estimator):
     status, message = failure(cara, monthly(), {"alpha": 0.0}, estimator)
     assert status == ej.Status.NOT_FINITE
     assert "At the start, alpha = 0, moment 0" in message
 
 
-@pytest.mark.parametrize("estimator", [ej.Iterated(), ej.CUE(), ej.KLIC()], ids=name)
+@pytest.mark.parametrize("estimator", [ej.Iterated(), ej.CUE(), *given("gel", lambda: [ej.KLIC()])], ids=name)
 def test_steps_into_undefined_territory_are_withdrawn(estimator):
     x = np.random.default_rng(0).normal(np.log(0.01), 1, 200)
     fit = ej.fit(lambda p, row: row - jnp.log(p), x, 0.05, estimator)
@@ -167,7 +170,7 @@ def test_usual_mistakes_in_the_moment_function(moments, message):
         ({"estimator": ej.CUE}, "with the brackets"),
         ({"estimator": ej.HAC()}, "takes the covariance"),
         ({"estimator": ej.OneStep(weight=np.eye(2))}, r"needs \(3, 3\)"),
-        ({"estimator": ej.KLIC(smooth=100)}, "Smooth less"),
+        *given("gel", lambda: [({"estimator": ej.KLIC(smooth=100)}, "Smooth less")]),
         ({"estimator": ej.CUE(ej.Cluster("state"))}, "no column 'state'"),
         ({"max_steps": -1}, "at least 0"),
     ],
@@ -183,8 +186,8 @@ def test_bad_arguments(options, message):
         (lambda: ej.OneStep(weight=[[1, 2], [2, 1]]), "negative eigenvalue"),
         (lambda: ej.OneStep(weight=[[1, 0.5], [0, 1]]), "symmetric"),
         (lambda: ej.TwoStep("hac"), "takes a covariance"),
-        (lambda: ej.GEL("ets"), "Cressie-Read"),
-        (lambda: ej.KLIC(1.5), "integer"),
+        pytest.param(lambda: ej.GEL("ets"), "Cressie-Read", marks=needs("gel")),
+        pytest.param(lambda: ej.KLIC(1.5), "integer", marks=needs("gel")),
         (lambda: ej.HAC(4), "lags=4"),
         (lambda: ej.HAC(lags=1, bandwidth=2), "not both"),
     ],
@@ -194,6 +197,7 @@ def test_bad_estimators(make, message):
         make()
 
 
+@needs("gel")
 def test_one_failed_replication_is_counted_and_touches_no_other():
     samples = np.stack([lognormal_sample(seed) for seed in range(4)])
     samples[2, 7] = np.nan
@@ -214,6 +218,7 @@ def test_one_failed_replication_is_counted_and_touches_no_other():
     assert "not finite" in str(study.summary())
 
 
+@needs("gel")
 def test_two_minima_are_pointed_out():
     text = " ".join(str(ej.fit(crra, quarterly(), START, ej.KLIC(smooth=2))).split())
     # An independent search in NumPy finds minima at 0.97327 and 3.13774.
@@ -227,6 +232,7 @@ def test_a_runaway_is_pointed_out():
     assert abs(fit.params["gamma"]) > 100 and "Warning" in str(fit)
 
 
+@needs("gel")
 def test_a_covariance_made_singular_by_a_few_rows_is_not_blamed_on_the_instruments():
     status, message = failure(crra, quarterly(), {"beta": 0.908, "gamma": 0.595}, ej.CUE())[:2]
     assert "a few observations dominate" in message and "Drop" not in message

@@ -6,6 +6,7 @@ import numpy as np
 import optax
 import pytest
 from cases import linear, linear_sample, poisson, poisson_sample
+from families import given, needs
 from numpy.linalg import inv
 from numpy.testing import assert_allclose
 
@@ -98,7 +99,10 @@ def test_clustered_influence_is_that_of_repeating_a_cluster():
     assert_allclose(ej.with_errors(original, "misspecification").cov, sums.T @ sums, rtol=1e-8)
 
 
-@pytest.mark.parametrize("estimator", [ej.CUE(), ej.GEL("etel")], ids=["CUE", "ETEL"])
+@pytest.mark.parametrize(
+    "estimator",
+    [pytest.param(ej.CUE(), id="CUE"), *given("gel", lambda: [pytest.param(ej.GEL("etel"), id="ETEL")])],
+)
 def test_influence_predicts_dropping_a_row(estimator):
     data = poisson_sample(0, 1500)
     fit = ej.fit(poisson, data, ZERO, estimator)
@@ -170,7 +174,11 @@ def test_comparison_keeps_names_as_text():
 
 @pytest.mark.parametrize(
     ("estimator", "optimizer"),
-    [(ej.TwoStep(), optax.lbfgs()), (ej.Iterated(), optax.adam(0.02)), (ej.KLIC(), optax.adam(0.02))],
+    [
+        (ej.TwoStep(), optax.lbfgs()),
+        (ej.Iterated(), optax.adam(0.02)),
+        *given("gel", lambda: [(ej.KLIC(), optax.adam(0.02))]),
+    ],
 )
 def test_optax_finds_the_same_estimate(estimator, optimizer):
     data = poisson_sample(0)
@@ -229,6 +237,7 @@ def test_bootstrap_of_blocks_and_clusters_keeps_the_dependence():
         assert fit.se > 2 * np.std(data["x"].mean(1)) / np.sqrt(1000)
 
 
+@needs("gel")
 def test_bootstrap_inside_an_experiment_has_the_right_size():
     def experiment(key):
         sample, resample = jax.random.split(key)

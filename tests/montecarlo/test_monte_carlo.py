@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from families import given, needs
 
 import eulerjax as ej
 from eulerjax.montecarlo import chunks, machine, resources
@@ -112,6 +113,7 @@ def test_progress_goes_to_standard_error_only(capsys, monkeypatch):
     assert not out and "10/10" in bar and "\x1b" in bar
 
 
+@needs("gel")
 def test_wide_blocks_give_the_same_fits(monkeypatch):
     def experiment(key):
         return ej.fit(moments, jax.random.normal(key, (40,)), {"mean": 0.0}, ej.KLIC())
@@ -184,13 +186,13 @@ FITS = {
     "iterated": by(ej.Iterated(ej.HAC())),
     "cue": by(ej.CUE(ej.HAC(lags=2))),
     "moving average": by(ej.CUE(ej.MovingAverage(1))),
-    "klic": by(ej.KLIC(smooth=1)),
-    **{kind: by(ej.GEL(kind)) for kind in ("el", "etel", "hellinger")},
-    "fixed-T": by(ej.FixedT("group")),
-    "simulated distance": by_simulation,
-    "simulated residuals": by_simulated_residuals,
-    "sieve": by_sieve,
 }
+FITS.update(given("gel", lambda: {"klic": by(ej.KLIC(smooth=1))}))
+FITS.update(given("gel", lambda: {kind: by(ej.GEL(kind)) for kind in ("el", "etel", "hellinger")}))
+FITS.update(given("panel", lambda: {"fixed-T": by(ej.FixedT("group"))}))
+FITS.update(given("simulated", lambda: {"simulated distance": by_simulation}))
+FITS.update(given("simulated", lambda: {"simulated residuals": by_simulated_residuals}))
+FITS.update(given("sieve", lambda: {"sieve": by_sieve}))
 
 
 @pytest.mark.parametrize("name", FITS)

@@ -16,6 +16,7 @@ from cases import (
     poisson,
     poisson_sample,
 )
+from families import given
 from numpy.testing import assert_allclose
 
 import eulerjax as ej
@@ -141,7 +142,9 @@ def test_iterated_finds_what_plain_iteration_finds_and_notices_cycles():
     assert np.mean(np.abs(fits.params[~cycles, 0] - plain[~cycles]) < 1e-6) > 0.99
 
 
-@pytest.mark.parametrize("estimator", [ej.Iterated(), ej.CUE(), ej.KLIC()], ids=lambda e: type(e).__name__)
+@pytest.mark.parametrize(
+    "estimator", [ej.Iterated(), ej.CUE(), *given("gel", lambda: [ej.KLIC()])], ids=lambda e: type(e).__name__
+)
 def test_invariance_to_mixing_moments_and_shuffling_rows(estimator):
     for seed in range(5):
         rng, data = np.random.default_rng(seed), poisson_sample(seed)
@@ -155,7 +158,9 @@ def test_invariance_to_mixing_moments_and_shuffling_rows(estimator):
 
 
 @pytest.mark.parametrize(
-    "estimator", [ej.OneStep(), ej.Iterated(), ej.CUE(), ej.KLIC()], ids=lambda e: type(e).__name__
+    "estimator",
+    [ej.OneStep(), ej.Iterated(), ej.CUE(), *given("gel", lambda: [ej.KLIC()])],
+    ids=lambda e: type(e).__name__,
 )
 def test_a_binding_bound_is_the_same_as_fixing(estimator):
     data = poisson_sample(4)
@@ -168,7 +173,9 @@ def test_a_binding_bound_is_the_same_as_fixing(estimator):
     assert_allclose(slack.params, ej.fit(poisson, data, ZERO, estimator).params, rtol=1e-8)
 
 
-@pytest.mark.parametrize("estimator", [ej.CUE(), ej.KLIC()], ids=lambda e: type(e).__name__)
+@pytest.mark.parametrize(
+    "estimator", [ej.CUE(), *given("gel", lambda: [ej.KLIC()])], ids=lambda e: type(e).__name__
+)
 def test_fixing_everything_evaluates_the_criterion(estimator):
     data, theta = poisson_sample(0), np.array([0.3, 0.5])
     fit = ej.fit(poisson, data, ZERO, estimator, fixed={"theta": theta})
