@@ -66,6 +66,12 @@ def optimised():
     jax.config.update("jax_disable_most_optimizations", before)
 
 
+@pytest.fixture
+def compiled(monkeypatch):
+    """For a test that makes so many searches on one shape that compiling at once is quicker."""
+    monkeypatch.setenv("EULERJAX_ROUTE", "compiled")
+
+
 @pytest.fixture(autouse=True)
 def release_compiled_code():
     """Tests share compiled code, until it has taken half of the 65,530 memory maps that Linux allows."""

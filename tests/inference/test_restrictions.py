@@ -47,6 +47,7 @@ def test_the_other_parameter_is_concentrated_out_even_far_away(cue, gamma):
     assert_allclose(test.stat, concentrated_s(gamma), rtol=1e-7)
 
 
+@pytest.mark.usefixtures("compiled")
 def test_split_unbounded_and_empty_sets(cue):
     found = ej.confidence_set(cue, "gamma", "S")
     (low, left), (right, high) = found.intervals
@@ -60,6 +61,7 @@ def test_split_unbounded_and_empty_sets(cue):
     assert clipped.intervals == [(pytest.approx(right), 200)] and "reaches 200" in str(clipped)
 
 
+@pytest.mark.usefixtures("compiled")
 def test_a_piece_narrower_than_the_scan_is_found(cue):
     level = scipy.stats.chi2.cdf(cue.overid.stat + 1e-6, 2)
     runaway = ej.multistart(cue).best
@@ -67,6 +69,7 @@ def test_a_piece_narrower_than_the_scan_is_found(cue):
     assert pieces[0][0] < cue.params["gamma"] < pieces[0][1] < pieces[0][0] + 0.01
 
 
+@pytest.mark.usefixtures("compiled")
 def test_profile_and_multistart_find_the_same_minima(cue):
     profile, starts = ej.profile(cue, "gamma"), ej.multistart(cue)
     frame = starts.to_frame()
@@ -79,6 +82,7 @@ def test_profile_and_multistart_find_the_same_minima(cue):
     assert_allclose(given.fits.params["gamma"], [cue.params["gamma"]] * 2 + [frame.gamma[0]], rtol=1e-7)
 
 
+@pytest.mark.usefixtures("compiled")
 def test_plots(cue):
     ax = ej.plots.profile(ej.profile(cue, "gamma", within=(-5, 10), points=40))
     assert ax.get_xlabel() == "gamma" and ax.lines[0].get_ydata().min() == pytest.approx(cue.overid.stat)
@@ -88,6 +92,7 @@ def test_plots(cue):
 
 
 @pytest.mark.parametrize("estimator", [ej.Iterated(), ej.OneStep()], ids=["efficient", "identity"])
+@pytest.mark.usefixtures("compiled")
 def test_in_a_linear_model_the_distance_test_is_the_wald_test(estimator):
     fit = ej.fit(linear, linear_sample(0), ZERO, estimator)
     wald, distance = (ej.restriction_test(fit, {1: 2.1}, method) for method in ("wald", "distance"))

@@ -49,6 +49,7 @@ def assert_f(test, stat, df, denominator):
     assert_allclose([test.stat, test.pvalue], [stat, scipy.stats.f.sf(stat, df, denominator)], rtol=1e-6)
 
 
+@pytest.mark.usefixtures("compiled")
 def test_estimate_tests_and_sets_match_numpy():
     data = panel()
     ours, (gamma, least) = fit(data), lowest(lambda b: j(data, b))

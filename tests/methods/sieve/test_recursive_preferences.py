@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from routes import route
 
 import eulerjax as ej
 from eulerjax.economies import LongRunRisk
@@ -10,7 +11,11 @@ from eulerjax.methods.sieve.epstein_zin import recursion
 from eulerjax.replications import sieve
 from eulerjax.replications.sieve import application, design, recovery
 
-pytestmark = pytest.mark.filterwarnings("ignore::eulerjax.EstimationWarning")
+# The Bellman fits share one compiled solver.
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::eulerjax.EstimationWarning"),
+    pytest.mark.usefixtures("compiled"),
+]
 MODEL, CASE = design.model("Bellman"), recovery.Case("Bellman", 213)
 
 
@@ -46,7 +51,8 @@ def test_the_bellman_variant_recovers_the_preferences():
 @pytest.fixture(scope="module")
 def fitted():
     data = design.observed(recovery.draw(CASE, 0, 0))
-    return data, MODEL.fit(data)
+    with route("compiled"):
+        return data, MODEL.fit(data)
 
 
 def test_the_series_obey_the_models_identities(fitted):
@@ -106,8 +112,9 @@ def test_the_report(monkeypatch):
         return dict.fromkeys([(name, unit) for name in design.ESTIMATORS for unit in (False, True)], fit)
 
     def run(reps, seed, long):
-        counts = {CASE: reps, recovery.Case("Paper, HJ", 213): 2}
-        return {case: recovery.study(case, count, seed) for case, count in counts.items()}
+        bellman, other = recovery.study(CASE, reps, seed), recovery.Case("Paper, HJ", 213)
+        with route("auto"):  # Two fits would not repay a solver of their own.
+            return {CASE: bellman, other: recovery.study(other, 2, seed)}
 
     monkeypatch.setattr(application, "estimate", estimate)
     monkeypatch.setattr(recovery, "run", run)
