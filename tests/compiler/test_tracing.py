@@ -42,16 +42,6 @@ def test_a_second_fit_traces_one_row_and_compiles_nothing(make, name, compilatio
     assert len(calls) == 2 and not compilations
 
 
-def test_a_second_simulated_fit_compiles_nothing(compilations):
-    for seed in range(2):
-        compilations.clear()
-        x = np.random.default_rng(seed).normal(seed, size=400)
-        fit = ej.simulated_distance(lambda p, row, e: p + e[0], jnp.mean, x, 0.0, shocks=(1,), seed=seed)
-        assert abs(fit.params - x.mean()) < 4 / 4000**0.5
-        assert_allclose(fit.se, x.std() * (1.1 / 400) ** 0.5, rtol=0.1)
-    assert not compilations
-
-
 def test_a_new_lambda_compiles_nothing(compilations):
     x = lognormal_sample(0, 57)[:, 0]
     estimates = [

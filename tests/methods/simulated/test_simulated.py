@@ -236,3 +236,13 @@ def test_the_report(unbalanced, monkeypatch):
     assert len(tables["SRE Table 4"].rows) == 24 and len(report.figures) == 3
     assert all("SIMULATED" in figure.caption for figure in report.figures)
     assert all("SIMULATED" in tables[f"SRE Table {k}"].notes[0] for k in (6, 7, 8))
+
+
+def test_a_second_simulated_fit_compiles_nothing(compilations):
+    for seed in range(2):
+        compilations.clear()
+        x = np.random.default_rng(seed).normal(seed, size=400)
+        fit = ej.simulated_distance(lambda p, row, e: p + e[0], jnp.mean, x, 0.0, shocks=(1,), seed=seed)
+        assert abs(fit.params - x.mean()) < 4 / 4000**0.5
+        np.testing.assert_allclose(fit.se, x.std() * (1.1 / 400) ** 0.5, rtol=0.1)
+    assert not compilations
