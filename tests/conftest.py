@@ -10,6 +10,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import matplotlib
 import pytest
 
+pytest.register_assert_rewrite("cases", "families")
 matplotlib.use("Agg")
 # A fault in the fused path must fail a test, not fall back unseen.
 os.environ.setdefault("EULERJAX_FUSE", "always")
@@ -63,6 +64,12 @@ def optimised():
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """For a test that makes so many searches on one shape that compiling at once is quicker."""
+    monkeypatch.setenv("EULERJAX_ROUTE", "compiled")
 
 
 @pytest.fixture(autouse=True)

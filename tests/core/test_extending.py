@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from cases import linear, linear_sample, poisson, poisson_sample
+from families import needs
 from numpy.testing import assert_allclose
 
 import eulerjax as ej
@@ -189,6 +190,7 @@ def test_an_estimator_written_on_the_first_releases_internals_still_runs():
     assert str(fit).startswith("Quartic")
 
 
+@needs("gel", "panel")
 def test_fits_pickled_by_the_first_release_open():
     stored = pickle.loads((FIXTURES / "fits-pickled-by-1ac013f.pkl").read_bytes())
     for fit, printed in stored["fits"]:

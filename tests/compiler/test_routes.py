@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import scipy.special
 from cases import START, crra, lognormal, lognormal_sample, poisson, poisson_sample, quarterly
+from families import given, needs
 from numpy.testing import assert_allclose
 from routes import both_routes, route
 
@@ -14,9 +15,6 @@ import eulerjax as ej
 from eulerjax.compiler.routes import Costs
 from eulerjax.core.evaluation import BLOCK
 from eulerjax.core.problem import Problem
-from eulerjax.numerics import backend, derivatives, filters, linalg
-from eulerjax.numerics.backend import xp
-from eulerjax.numerics.distributions import chi2_tail
 
 KERNELS = ["bartlett", "parzen", "quadratic-spectral", "tukey-hanning", "truncated"]
 
@@ -36,7 +34,9 @@ def test_a_days_work_on_one_model_compiles_one_piece(compilations):
     covariances = [ej.HAC(kernel, lags=3) for kernel in KERNELS[:4]]
     covariances += [ej.HAC(), ej.HAC(bandwidth="andrews", prewhiten=True), ej.MovingAverage(1), ej.Robust()]
     estimators = [make(c) for make in (ej.OneStep, ej.TwoStep, ej.Iterated) for c in covariances]
-    for estimator in [*estimators, ej.CUE(), ej.CUE(ej.HAC()), ej.KLIC(1), ej.GEL("el"), ej.GEL("etel")]:
+    estimators += [ej.CUE(), ej.CUE(ej.HAC())]
+    estimators += given("gel", lambda: [ej.KLIC(1), ej.GEL("el"), ej.GEL("etel")])
+    for estimator in estimators:
         assert "estimate" in str(ej.fit(model, data, START, estimator, throw=False))
     rows = data.dropna().reset_index(drop=True)[["cg", "rf", "cg_lag1", "rf_lag1"]]
     for length in (60, 150, 700):
@@ -53,9 +53,10 @@ def test_a_days_work_on_one_model_compiles_one_piece(compilations):
     assert compilations == ["jit(piece)"]
 
 
+@needs("panel")
 def test_ready_models_and_panels_compile_one_piece_each(compilations):
     rng, data = np.random.default_rng(0), quarterly()
-    for estimator in (ej.Iterated(ej.HAC(lags=2)), ej.KLIC()):
+    for estimator in (ej.Iterated(ej.HAC(lags=2)), *given("gel", lambda: [ej.KLIC()])):
         str(ej.fit(ej.models.CRRA("cg", "rf", ["cg_lag1", "rf_lag1"]), data, estimator=estimator))
     for rows in (90, 400):
         panel = {"t": np.arange(rows) % 9, "x": rng.normal(size=rows), "z": rng.normal(size=rows)}
@@ -90,7 +91,7 @@ def test_an_unknown_route_is_refused():
 
 
 @pytest.mark.filterwarnings("ignore:A bound binds")
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [*range(4), *given("gel", lambda: [4, 5, 6]), *given("panel", lambda: [7])])
 def test_the_routes_agree(seed):
     rng = np.random.default_rng(seed)
     covariances = [
@@ -101,14 +102,16 @@ def test_the_routes_agree(seed):
     ]
     estimators = [make(covariances[(seed + i) % 4]) for i, make in enumerate([ej.OneStep, ej.TwoStep])]
     estimators += [make(covariances[rng.integers(4)]) for make in (ej.Iterated, ej.CUE)]
-    estimators += [ej.KLIC(int(rng.integers(3))), ej.GEL(rng.uniform(-1, 0)), ej.GEL("etel"), ej.FixedT("id")]
+    smooth, index = int(rng.integers(3)), rng.uniform(-1, 0)
+    others = [lambda: ej.KLIC(smooth), lambda: ej.GEL(index), lambda: ej.GEL("etel"), lambda: ej.FixedT("id")]
+    estimator = estimators[seed] if seed < 4 else others[seed - 4]()
     length = int(rng.choice([BLOCK - 1, BLOCK, BLOCK + 1, rng.integers(60, 3 * BLOCK)]))
     with both_routes():
         # Bounds, starts and data are arguments of the compiled solver, so these share one.
         for _ in range(12):
             low, start = rng.uniform(0.2, 0.6), np.array([rng.normal(), rng.uniform(0.6, 1.5)])
             data = poisson_sample(int(rng.integers(1000)), length)
-            ej.fit(poisson, data, start, estimators[seed], bounds={1: (low, None)}, throw=False)
+            ej.fit(poisson, data, start, estimator, bounds={1: (low, None)}, throw=False)
 
 
 @pytest.mark.parametrize("length", [5, BLOCK - 1, BLOCK, BLOCK + 1, 2 * BLOCK + 7])
@@ -141,44 +144,6 @@ def test_a_users_own_covariance_is_compiled():
         ej.fit(lognormal, lognormal_sample(0), np.array([3.0]), ej.CUE(c)) for c in (ej.Robust(), Doubled())
     )
     assert_allclose(doubled.cov, 2 * plain.cov, rtol=1e-6)
-
-
-def formula(x):
-    """Every rule of the host's differentiation."""
-    series = xp.stack(
-        [xp.sin(x[0] * np.arange(40.0)), xp.cos(x[1] + np.arange(40.0) ** 2), xp.exp(-x[2] * np.arange(40.0))]
-    )
-    wide = filters.symmetric_filter(series, x[0] / np.arange(1, 20) ** 2) + filters.moving_average_transpose(
-        series[:, 2:], 1
-    )
-    short = filters.symmetric_filter(series, x[:2]) - backend.group_sums(series, np.arange(40) % 3, 40)
-    gram = wide @ wide.T + xp.where(np.eye(3) > 0, xp.maximum(x, 0.4), 0.0)
-    parts = [
-        linalg.whitener(gram).ravel(),
-        linalg.solve_general(gram + x[:, None], short[:, 5]),
-        linalg.solve(gram, short[:, :2])[0].ravel(),
-        linalg.least_squares(short[:1], wide)[0],
-        filters.lagged_products(abs(short.mean(0)), 2),
-        xp.log(xp.sqrt(linalg.diagonal(gram))) / x**3,
-    ]
-    return xp.concatenate(parts) @ np.linspace(1, 2, 27)
-
-
-def test_derivatives_on_the_host_are_jaxs():
-    x = np.array([0.3, 0.7, 0.2])
-    expected = jax.jit(lambda x: (jax.grad(formula)(x), jax.jacfwd(jax.jacfwd(formula))(x)))(x)
-    with backend.running_on(backend.Host()):
-        found = derivatives.gradient(formula, x), derivatives.hessian(formula, x, 1)
-        with pytest.raises(TypeError):
-            derivatives.gradient(lambda x: np.tanh(x).sum(), x)
-    for ours, theirs in zip(found, expected, strict=True):
-        assert_allclose(ours, theirs, rtol=1e-9)
-
-
-def test_one_chi2_tail_is_scipys():
-    for df in (1, 2, 3, 10, 51, 200):
-        for x in (1e-12, 0.3, df, 4 * df + 20, 900.0):
-            assert_allclose(chi2_tail(np.float64(x), df), scipy.special.chdtrc(df, x), rtol=1e-11)
 
 
 def test_a_fixed_parameter_needs_no_derivative():

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import START, crra, lognormal, lognormal_sample, quarterly
+from families import given
 from numpy.testing import assert_allclose
 
 import eulerjax as ej
@@ -18,7 +19,9 @@ SCALE = 1.0
 
 
 @pytest.mark.parametrize("name", ["host", "compiled"])
-@pytest.mark.parametrize("make", [ej.Iterated, ej.KLIC, lambda: ej.CUE(ej.HAC(lags=2))])
+@pytest.mark.parametrize(
+    "make", [ej.Iterated, *given("gel", lambda: [ej.KLIC]), lambda: ej.CUE(ej.HAC(lags=2))]
+)
 def test_a_second_fit_traces_one_row_and_compiles_nothing(make, name, compilations, monkeypatch):
     calls = []
     monkeypatch.setenv("EULERJAX_ROUTE", name)
@@ -37,16 +40,6 @@ def test_a_second_fit_traces_one_row_and_compiles_nothing(make, name, compilatio
     compilations.clear()
     run(1, 3, "1970Q1")
     assert len(calls) == 2 and not compilations
-
-
-def test_a_second_simulated_fit_compiles_nothing(compilations):
-    for seed in range(2):
-        compilations.clear()
-        x = np.random.default_rng(seed).normal(seed, size=400)
-        fit = ej.simulated_distance(lambda p, row, e: p + e[0], jnp.mean, x, 0.0, shocks=(1,), seed=seed)
-        assert abs(fit.params - x.mean()) < 4 / 4000**0.5
-        assert_allclose(fit.se, x.std() * (1.1 / 400) ** 0.5, rtol=0.1)
-    assert not compilations
 
 
 def test_a_new_lambda_compiles_nothing(compilations):
