@@ -32,6 +32,7 @@ class Record(abc.ABC):
     _written_init = False
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         cls._written_init |= "__init__" in vars(cls)
         dataclasses.dataclass(
             cls, init=not cls._written_init, eq=False, repr="__repr__" not in _inherited(cls)
