@@ -5,14 +5,34 @@ from __future__ import annotations
 import datetime
 import numbers
 import sys
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from decimal import Decimal
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
+
+from eulerjax.numerics.arrays import is_traced
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import polars as pl
+
+Codes = Int[np.ndarray, " rows"]
+Rows = slice | Int[np.ndarray, " kept"]
+ALL = slice(None)
+_DATE_TYPES = ("date", "period", "timestamp")
+_TEXT_TYPES = ("str", "large_string", "enum", "categorical")
+
+
+class Column(Protocol):
+    """An array, a pandas or polars Series or a pandas Index; inside a pytree, also a whole frame."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    def __getitem__(self, rows: Any, /) -> Any: ...
 
 
 def is_a(value: object, library: str, *classes: str) -> bool:
@@ -21,8 +41,13 @@ def is_a(value: object, library: str, *classes: str) -> bool:
     return module is not None and isinstance(value, tuple(getattr(module, name) for name in classes))
 
 
-def is_traced(value: object) -> bool:
-    return isinstance(value, jax.core.Tracer)
+def is_pandas(column: object) -> TypeGuard[pd.Series | pd.Index]:
+    return is_a(column, "pandas", "Series", "Index")
+
+
+def is_polars(column: object) -> TypeGuard[pl.Series]:
+    """A frame inside a pytree passes too: it converts and is sliced as a Series is."""
+    return is_a(column, "polars", "Series", "DataFrame")
 
 
 def is_missing(value: object) -> bool:
@@ -31,16 +56,20 @@ def is_missing(value: object) -> bool:
     return isinstance(value, float | np.floating | np.datetime64) and bool(value != value)
 
 
-def holds_dates(column: Any) -> bool:
+def type_name(column: Column) -> str:
+    return str(getattr(column, "dtype", "")).lower()
+
+
+def holds_dates(column: Column) -> bool:
     """Whether the type alone says that the column holds dates."""
-    return str(getattr(column, "dtype", "")).lower().startswith(("date", "period", "timestamp"))
+    return type_name(column).startswith(_DATE_TYPES)
 
 
-def to_numpy(column: Any) -> np.ndarray:
+def to_numpy(column: Column) -> np.ndarray:
     """The values as they are, text included."""
-    if is_a(column, "polars", "Series") and getattr(column.dtype, "time_zone", None):
+    if is_polars(column) and getattr(getattr(column, "dtype", None), "time_zone", None):
         column = column.dt.replace_time_zone(None)  # the local day is the date, not the day in UTC
-    if is_a(column, "polars", "Series", "DataFrame"):
+    if is_polars(column):
         return column.to_numpy()
     if isinstance(column, np.ma.MaskedArray):
         filled = np.ma.filled(column.astype(float if column.dtype.kind in "biuf" else object), np.nan)
@@ -48,23 +77,21 @@ def to_numpy(column: Any) -> np.ndarray:
     return np.asarray(column)
 
 
-def to_numbers(column: Any) -> Any:
+def to_numbers(column: Column) -> np.ndarray | jax.Array | None:
     """The column as float64, int64 or bool, with NaN for missing values; None if it holds anything else."""
     if isinstance(column, jax.Array) and jnp.issubdtype(column.dtype, jax.dtypes.prng_key):
         return column
-    if not is_traced(column):
-        dtype = str(getattr(column, "dtype", "")).lower()
-        if holds_dates(column) or dtype.startswith(("str", "large_string", "enum", "categorical")):
-            return None
-        column = to_numpy(column)
-    if column.dtype == bool:
-        return column
-    if column.dtype == object:
-        return _objects_to_floats(column)
+    if type_name(column).startswith(_DATE_TYPES + _TEXT_TYPES):
+        return None
+    values = column if isinstance(column, jax.Array) and is_traced(column) else to_numpy(column)
+    if values.dtype == bool:
+        return values
+    if values.dtype == object:
+        return _objects_to_floats(np.asarray(values))
     # Small integers are widened: the square of an age stored in one byte would wrap around.
-    if column.dtype.kind in "iu":
-        return column.astype(np.int64, copy=False)
-    return column.astype(np.float64, copy=False) if jnp.issubdtype(column.dtype, jnp.floating) else None
+    if values.dtype.kind in "iu":
+        return values.astype(np.int64, copy=False)
+    return values.astype(np.float64, copy=False) if jnp.issubdtype(values.dtype, jnp.floating) else None
 
 
 def _objects_to_floats(values: np.ndarray) -> np.ndarray | None:
@@ -77,7 +104,7 @@ def _objects_to_floats(values: np.ndarray) -> np.ndarray | None:
     return floats.reshape(values.shape)
 
 
-def first_non_number(column: Any) -> tuple[int, object]:
+def first_non_number(column: Column) -> tuple[int, object]:
     """The row and the value to blame for a column that `to_numbers` turned down."""
     values = to_numpy(column)
     width = values.size // len(values)
@@ -95,9 +122,9 @@ def first_non_number(column: Any) -> tuple[int, object]:
     return quoted_number or (0, None)
 
 
-def factorize(column: Any) -> tuple[Int[np.ndarray, " rows"], Any]:
+def factorize(column: Column) -> tuple[Codes, Column]:
     """Codes into the sorted distinct labels, -1 where the label is missing, and those labels."""
-    if is_a(column, "pandas", "Series", "Index"):
+    if is_pandas(column):
         codes, labels = column.factorize(sort=True)
         if is_a(labels, "pandas", "CategoricalIndex"):  # sorted by value, as in any other container
             order, labels = labels.astype(labels.categories.dtype).factorize(sort=True)
@@ -121,13 +148,21 @@ def factorize(column: Any) -> tuple[Int[np.ndarray, " rows"], Any]:
     return codes, np.fromiter(distinct, object, len(distinct))
 
 
-def take(column: Any, rows: Any) -> Any:
+def combine(parts: Sequence[Codes]) -> Codes:
+    """One code for each combination, in sorted order; a missing label, -1, is a label like any other."""
+    codes = parts[0] + 1 if parts[0].min() < 0 else parts[0]
+    for part in parts[1:]:
+        codes = codes * (part.max() + 2) + part + 1
+        if codes.max() > 4 * len(codes):
+            codes = np.unique(codes, return_inverse=True)[1]
+    return codes
+
+
+def take(column: Column, rows: Rows) -> Column:
     """Rows by position, in the column's own container where that can be indexed."""
-    if is_a(column, "pandas", "Series", "DataFrame"):
-        return column.iloc[rows]
-    if is_traced(column) or is_a(column, "pandas", "Index") or is_a(column, "polars", "Series"):
+    if is_traced(column) or is_polars(column) or is_a(column, "pandas", "Index"):
         return column[rows]
-    return to_numpy(column)[rows]
+    return column.iloc[rows] if hasattr(column, "iloc") else to_numpy(column)[rows]
 
 
 def show(value: object) -> str:

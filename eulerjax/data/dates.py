@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import datetime
 import re
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from eulerjax.data.columns import is_a, show, to_numpy
+from eulerjax.data.columns import Column, Rows, is_a, is_pandas, show, to_numpy
 
 _MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _NAME = rf"(?P<name>{'|'.join(_MONTH_NAMES)})[a-z]*"
@@ -37,6 +37,9 @@ class Dates(NamedTuple):
     values: Int[np.ndarray, " dates"]
     scale: Literal["count", "month", "instant"]
 
+    def take(self, rows: Rows) -> Dates:
+        return Dates(self.values[rows], self.scale)
+
 
 class UnreadableDates(ValueError):
     """The labels are not dates, or could be read in two ways."""
@@ -49,12 +52,12 @@ def looks_like_date(value: object) -> bool:
     return any(re.fullmatch(pattern, value.strip().lower()) for pattern in patterns)
 
 
-def parse(labels: Any) -> Dates:
+def parse(labels: Column) -> Dates:
     """Read distinct labels, none of them missing, as dates."""
-    if is_a(labels, "pandas", "PeriodIndex"):
+    if is_pandas(labels) and is_a(labels, "pandas", "PeriodIndex"):
         daily = labels.freqstr == "D"
         return _from_datetimes(labels.asi8.astype("datetime64[D]")) if daily else Dates(labels.asi8, "count")
-    if is_a(labels, "pandas", "DatetimeIndex"):
+    if is_pandas(labels) and is_a(labels, "pandas", "DatetimeIndex"):
         labels = labels.tz_localize(None)
     values = to_numpy(labels)
     if values.dtype.kind == "M":

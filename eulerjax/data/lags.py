@@ -10,11 +10,12 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from eulerjax.data.columns import factorize, is_a, is_traced, quote, take
+from eulerjax.data.columns import Rows, factorize, is_a, quote, take
 from eulerjax.data.dates import UnreadableDates
 from eulerjax.data.layout import ATTRS_KEY, Layout, no_such_column, recorded_names
 from eulerjax.data.table import Table, is_column, read
-from eulerjax.data.timeline import Timeline, arrange
+from eulerjax.data.timeline import Timeline
+from eulerjax.numerics.arrays import is_traced
 
 Data = TypeVar("Data")
 
@@ -62,11 +63,11 @@ def with_lags(
     if len(given.get("time", ())) > 2:
         raise ValueError(f"time={time!r} must be one column, or two: the year and the quarter or month.")
     roles = {**recorded_names(data, table.layout), **given}
-    line = _timeline(Layout(table.layout.columns, table.layout.index, table.layout.nrows, **roles))
+    line = _timeline(table.layout.with_roles(**roles))
     sources = {suffix: _sources(line, shift) for suffix, shift in shifts.items()}
 
     rows = line.rows
-    if any(map(is_traced, jax.tree.leaves(table.arrays))):
+    if is_traced(table.arrays):
         complete = np.all([rows >= 0, *(source >= 0 for source in sources.values())], axis=0)
         if not complete.any():
             raise ValueError(
@@ -79,20 +80,20 @@ def with_lags(
     return _assemble(data, _as_slice(rows), added, roles)
 
 
-def _names(names: Any) -> list[Hashable]:
+def _names(names: Hashable | Iterable[Hashable]) -> list[Hashable]:
     return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
 
 
-def _orders(argument: str, value: Any) -> list[int]:
+def _orders(argument: str, value: int | Iterable[int]) -> list[int]:
     several = isinstance(value, Iterable)
-    orders = list(value) if several else [value]
+    orders = list(value) if isinstance(value, Iterable) else [value]
     if not all(isinstance(k, int | np.integer) and not isinstance(k, bool) for k in orders):
         raise TypeError(f"{argument}={value!r} must be a whole number, or a sequence of them such as [1, 4].")
     if any(k < (1 if several else 0) for k in orders):
         raise ValueError(
             f"{argument}={value!r} must be positive. Use lags= to look back and leads= to look ahead."
         )
-    return [int(k) for k in orders] if several else list(range(1, value + 1))
+    return [int(k) for k in orders] if several else list(range(1, orders[0] + 1))
 
 
 def _numbers(table: Table, name: Hashable) -> Any:
@@ -110,28 +111,20 @@ def _timeline(layout: Layout) -> Timeline:
                 "it as unit= or time=. One series in time order needs neither."
             )
     try:
-        line = arrange(layout)
+        line = layout.timeline()
     except UnreadableDates as error:
         raise ValueError(
             f"Cannot read the dates in {layout.time_source}: {error}. Convert them first, for example with "
             "pandas.to_datetime(dates, format=...), or name another column with time=."
         ) from None
-    panel = (
-        []
-        if layout.unit
-        else [k for k in layout.likely_units() if 1 < len(factorize(k.values)[1]) < layout.nrows]
-    )
+    suspects = [] if layout.unit else layout.likely_units()
+    panel = [key for key in suspects if 1 < factorize(key.values)[1].shape[0] < layout.nrows]
     advice = f"pass unit={quote(panel[0].name) if panel else '<the column that identifies its units>'}"
     if line.repeats.size:
-        first, second = line.rows[line.repeats[0] :][:2]
+        if_panel = "" if layout.unit else f"If this is a panel, {advice}. Otherwise: "
         raise ValueError(
-            f"Rows {first} and {second} repeat the date {layout.date_at(second)} in {layout.time_source}"
-            + (
-                f" for {layout.unit_at(second)}. "
-                if layout.unit
-                else f". If this is a panel, {advice}. Otherwise: "
-            )
-            + "Drop the duplicate, or name a column that dates each row with time=."
+            f"Rows {layout.describe_repeat(line)}. {if_panel}Drop the duplicate, or name a column that dates "
+            "each row with time=."
         )
     if panel:
         raise ValueError(
@@ -141,16 +134,16 @@ def _timeline(layout: Layout) -> Timeline:
     if line.gaps.size and not np.any(line.same_unit & (line.steps == 1)):
         raise ValueError(
             f"The dates in {layout.time_source} have no regular frequency: they go "
-            f"{line.describe_gap(layout, line.gaps[0])}. Number the periods in a column and pass it as time=."
+            f"{layout.describe_gap(line, line.gaps[0])}. Number the periods in a column and pass it as time=."
         )
     if not layout.time and not layout.unit:
-        _check_row_order(layout.index)
+        _check_row_order(layout)
     return line
 
 
-def _check_row_order(index: Any) -> None:
+def _check_row_order(layout: Layout) -> None:
     """With no dates, the index is the only sign that rows were stacked, shuffled or dropped."""
-    if index is None:
+    if (index := layout.index) is None:
         return
     remedy = "Name the dates with time=, or call reset_index(drop=True) if the rows are consecutive periods."
     if index.has_duplicates or index.nlevels > 1:
@@ -173,12 +166,12 @@ def _sources(line: Timeline, shift: int) -> Int[np.ndarray, " rows"]:
     return np.where(clock[found] == clock + shift, line.rows[found], -1)
 
 
-def _as_slice(rows: Int[np.ndarray, " rows"]) -> Any:
+def _as_slice(rows: Int[np.ndarray, " rows"]) -> Rows:
     """A slice where one will do: it compiles to less than a gather."""
     return slice(int(rows[0]), int(rows[-1]) + 1) if np.all(np.diff(rows) == 1) else rows
 
 
-def _gather(values: Any, sources: Int[np.ndarray, " rows"]) -> Any:
+def _gather(values: np.ndarray, sources: Int[np.ndarray, " rows"]) -> np.ndarray:
     if np.all(sources >= 0):
         return values[_as_slice(sources)]
     shifted = values[sources]
@@ -186,7 +179,9 @@ def _gather(values: Any, sources: Int[np.ndarray, " rows"]) -> Any:
     return shifted
 
 
-def _assemble(data: Any, rows: Any, added: dict[str, Any], roles: dict[str, Any]) -> Any:
+def _assemble(
+    data: Any, rows: Rows, added: dict[str, np.ndarray], roles: dict[str, Sequence[Hashable]]
+) -> Any:
     if is_a(data, "polars", "DataFrame"):
         import polars as pl
 

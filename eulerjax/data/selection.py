@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, Shaped
 
-from eulerjax.data.columns import factorize, is_a, is_traced, take, to_numpy
+from eulerjax.data.columns import Column, Rows, factorize, is_a, is_pandas, take, to_numpy
 from eulerjax.data.dates import UnreadableDates
 from eulerjax.data.layout import Key, Layout
-from eulerjax.data.timeline import arrange
 from eulerjax.data.trimming import trim
+from eulerjax.numerics.arrays import is_traced
 
-Rows = slice | Int[np.ndarray, " nobs"]
+Numbers = Shaped[np.ndarray | Array, "rows ..."]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,21 +35,25 @@ class Selection:
     """
 
     names: tuple[str, ...]
-    columns: list[Shaped[np.ndarray | Array, "nobs ..."]]
+    columns: list[Numbers]
     groups: tuple[Int[np.ndarray | Array, " nobs"], ...]
-    group_labels: tuple[Any, ...]
+    group_labels: tuple[Column | None, ...]
     nobs: int
     rows: Rows
-    labels: Any
+    labels: Column | None
     span: str
     warnings: tuple[str, ...]
 
 
 def select(
-    names: Sequence[str], columns: Sequence[Any], layout: Layout, groups: Sequence[Hashable], ordered: bool
+    names: Sequence[str],
+    columns: Sequence[Numbers],
+    layout: Layout,
+    groups: Sequence[Hashable],
+    ordered: bool,
 ) -> Selection:
     keys = [layout.key(name) for name in groups]
-    traced = any(map(is_traced, columns))
+    traced = is_traced(columns)
     rows = slice(0, layout.nrows) if traced else trim(names, columns, layout, keys)
     nobs = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
     grouped = [group(key, layout, rows, nobs) for key in keys]
@@ -67,7 +70,9 @@ def select(
     )
 
 
-def group(key: Key, layout: Layout, rows: Rows, nobs: int) -> tuple[Any, Any]:
+def group(
+    key: Key, layout: Layout, rows: Rows, nobs: int
+) -> tuple[Int[np.ndarray | Array, " nobs"], Column | None]:
     if is_traced(key.values):
         return jnp.unique(key.values[rows], return_inverse=True, size=nobs)[1].astype(jnp.int32), None
     codes, labels = layout.groups(key, rows)
@@ -76,19 +81,17 @@ def group(key: Key, layout: Layout, rows: Rows, nobs: int) -> tuple[Any, Any]:
 
 def _doubt_lags(layout: Layout, rows: Rows, groups: Sequence[Key]) -> tuple[str, ...]:
     """The two ways in which lags made by `shift` go wrong without leaving a hole."""
-    if not isinstance(rows, slice) or any(
-        is_traced(key.values) for key in (*layout.time, *layout.unit, *groups)
-    ):
+    keys = (*layout.time, *layout.unit, *groups)
+    if not isinstance(rows, slice) or is_traced([key.values for key in keys]):
         return ()
     try:
-        line = arrange(layout, rows) if layout.time else None
+        line = layout.timeline(rows) if layout.time else None
     except ValueError:  # dates that this estimator does not need
         line = None
     if line is not None and not line.repeats.size and len(line.rows) > 2 and np.all(np.diff(line.rows) < 0):
         return (
-            "The rows run newest first, so any lag made by shift() is a lead. Sort them by "
-            "date before making "
-            "lags, or use with_lags.",
+            "The rows run newest first, so any lag made by shift() is a lead. Sort them by date before "
+            "making lags, or use with_lags.",
         )
     if rows.start and (line is None or line.repeats.size or layout.unit):
         for key in [*layout.unit[:1], *groups[:1], *layout.likely_units()]:
@@ -97,9 +100,8 @@ def _doubt_lags(layout: Layout, rows: Rows, groups: Sequence[Key]) -> tuple[str,
             if not any(key.name == time.name for time in layout.time) and 1 < runs == len(np.unique(units)):
                 if units[0] == units[rows.start]:
                     return (
-                        f"Only the first {key.name} lost its first rows, so lags may reach "
-                        f"from one {key.name} "
-                        "into the next. Use with_lags(..., unit=...), or shift within groupby.",
+                        f"Only the first {key.name} lost its first rows, so lags may reach from one "
+                        f"{key.name} into the next. Use with_lags(..., unit=...), or shift within groupby.",
                     )
                 break
     return ()
@@ -110,23 +112,21 @@ def _check_order(layout: Layout, rows: Rows) -> tuple[str, ...]:
     need = "This estimator treats neighbouring rows as neighbouring periods"
     cluster = "For a panel use Cluster(unit) as the covariance, without smoothing."
     trimmed_by_unit = not isinstance(rows, slice) and not layout.time
-    if trimmed_by_unit or (layout.unit and layout.codes(layout.unit, rows).any()):
+    if trimmed_by_unit or (layout.unit and np.ptp(layout.codes(layout.unit, rows))):
         raise ValueError(f"{need}, but the data are a panel of several units. {cluster}")
     if not layout.time:
         return ()
     try:
-        line = arrange(layout, rows)
+        line = layout.timeline(rows)
     except UnreadableDates as error:
         return (
             f"The rows are taken to be in time order. The dates in {layout.time_source} "
             f"cannot be read: {error}.",
         )
     if line.repeats.size:
-        first, second = line.rows[line.repeats[0] :][:2]
         raise ValueError(
-            f"{need}, but rows {first} and {second} repeat the date {layout.date_at(second)} in "
-            f"{layout.time_source}. {cluster} For one series, drop the duplicate, or rename the column if it "
-            "does not date the rows."
+            f"{need}, but rows {layout.describe_repeat(line)}. {cluster} For one series, drop the duplicate, "
+            "or rename the column if it does not date the rows."
         )
     if np.any(np.diff(line.rows) < 0):
         row, following = np.sort(line.rows)[np.argmax(np.diff(np.argsort(line.rows)) < 0) :][:2]
@@ -138,11 +138,11 @@ def _check_order(layout: Layout, rows: Rows) -> tuple[str, ...]:
     if not line.gaps.size:
         return ()
     others = f" and in {line.gaps.size - 1} other place(s)" if line.gaps.size > 1 else ""
-    gap = line.describe_gap(layout, line.gaps[0])
+    gap = layout.describe_gap(line, line.gaps[0])
     return (f"The dates skip {gap}{others}. Rows on either side of a gap are treated as neighbours.",)
 
 
-def row_labels(layout: Layout, rows: Rows) -> Any:
+def row_labels(layout: Layout, rows: Rows) -> Column | None:
     counts_rows = layout.index is None or (layout.index.dtype.kind == "i" and layout.index.name is None)
     if counts_rows and len(layout.time) == 1 and not layout.unit:
         dates = take(layout.time[0].values, rows)
@@ -150,7 +150,7 @@ def row_labels(layout: Layout, rows: Rows) -> Any:
             import pandas as pd
 
             return pd.Index(dates)
-        return dates if is_a(dates, "pandas", "Index") else to_numpy(dates)
+        return dates if is_pandas(dates) else to_numpy(dates)
     return None if layout.index is None else layout.index[rows]
 
 

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from eulerjax.data.columns import first_non_number, is_a, quote, show, to_numbers
+from eulerjax.data.columns import Column, first_non_number, is_a, quote, show, to_numbers
 from eulerjax.data.layout import Layout, recorded_names
-from eulerjax.data.selection import Selection, select
+from eulerjax.data.selection import Numbers, Selection, select
 from eulerjax.methods.panel.selection import select_by_date
 
 __all__ = ["Selection", "Table", "read"]
@@ -32,7 +32,7 @@ class Table:
 
     arrays: PyTree
     names: tuple[str, ...]
-    text: Mapping[int, Any]
+    text: Mapping[int, Column]
     layout: Layout
 
     def select(
@@ -51,7 +51,7 @@ class Table:
         """Like `select`, for a panel in any row order whose rows are to be averaged by `time`."""
         return select_by_date(*self._read_columns(used), self.layout, time)
 
-    def _read_columns(self, used: Sequence[bool]) -> tuple[list[str], list[Any]]:
+    def _read_columns(self, used: Sequence[bool]) -> tuple[list[str], list[Numbers]]:
         leaves = jax.tree.leaves(self.arrays)
         chosen = [i for i, (_, is_used) in enumerate(zip(leaves, used, strict=True)) if is_used]
         for i in chosen:
@@ -76,7 +76,7 @@ class Table:
         )
 
 
-def read(data: Any) -> Table:
+def read(data: object) -> Table:
     """Read a pandas or polars frame, a Series, a structured array, or any pytree of arrays and lists."""
     tree = _as_pytree(data)
     paths_and_leaves, structure = jax.tree.flatten_with_path(tree, is_leaf=is_column)
@@ -91,16 +91,15 @@ def read(data: Any) -> Table:
     for i, column in text.items():
         numbers[i] = np.broadcast_to(np.nan, column.shape)
 
-    columns: dict[Hashable, Any] = {}
+    columns: dict[Hashable, Column] = {}
     for (path, _), column in zip(paths_and_leaves, originals, strict=True):
         if len(path) == 1:
             columns[_entry(path[0])] = column
         elif not path and len(column.shape) == 2:
             columns.update({j: column[:, j] for j in range(column.shape[1])})
-    recorded = recorded_names(data, Layout(columns, index, nrows))
-    return Table(
-        jax.tree.unflatten(structure, numbers), names, text, Layout(columns, index, nrows, **recorded)
-    )
+    layout = Layout(columns, index, nrows)
+    layout = layout.with_roles(**recorded_names(data, layout))
+    return Table(jax.tree.unflatten(structure, numbers), names, text, layout)
 
 
 def _as_pytree(data: Any) -> PyTree:
@@ -126,9 +125,9 @@ def _as_pytree(data: Any) -> PyTree:
     return data
 
 
-def is_column(node: Any) -> bool:
+def is_column(node: object) -> bool:
     """A list of numbers, or of lists of numbers, is one array. A list of arrays is a branch of the pytree."""
-    if type(node) not in (list, tuple):
+    if not (type(node) is list or type(node) is tuple):
         return False
     if not node:
         return type(node) is list
@@ -140,11 +139,11 @@ def is_column(node: Any) -> bool:
     return jax.tree_util.all_leaves([first]) and not getattr(first, "shape", ())
 
 
-def _entry(step: Any) -> Hashable:
+def _entry(step: object) -> Hashable:
     return next(getattr(step, field) for field in ("key", "name", "idx") if hasattr(step, field))
 
 
-def _name(path: tuple[Any, ...], leaf: Any) -> str:
+def _name(path: jax.tree_util.KeyPath, leaf: object) -> str:
     if not path:
         return str(getattr(leaf, "name", None) or "data")
     if isinstance(path[0], jax.tree_util.SequenceKey):
@@ -152,7 +151,7 @@ def _name(path: tuple[Any, ...], leaf: Any) -> str:
     return str(_entry(path[0])) + jax.tree_util.keystr(path[1:])
 
 
-def _as_column(name: str, leaf: Any) -> Any:
+def _as_column(name: str, leaf: Any) -> Column:
     if isinstance(leaf, list | tuple | range):
         try:
             array = np.asarray(leaf)
@@ -170,7 +169,7 @@ def _as_column(name: str, leaf: Any) -> Any:
     return leaf
 
 
-def _common_length(names: Sequence[str], columns: Sequence[Any]) -> int:
+def _common_length(names: Sequence[str], columns: Sequence[Column]) -> int:
     nrows = columns[0].shape[0]
     for name, column in zip(names, columns, strict=True):
         if column.shape[0] != nrows:

@@ -1,14 +1,17 @@
-"""Rows arranged by unit and date, and the faults that this brings to light."""
+"""Rows arranged by unit and date, how many periods lie between them, and the faults that this shows."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
 
-from eulerjax.data import periods
-from eulerjax.data.layout import Layout
+from eulerjax.data.columns import Codes
+from eulerjax.data.dates import Dates
+
+_DAY = 86_400_000_000
+_LONGEST_HOLIDAY = 2  # weekdays in a row; a longer absence from daily data is a gap
 
 
 class Timeline(NamedTuple):
@@ -26,20 +29,59 @@ class Timeline(NamedTuple):
     def gaps(self) -> Int[np.ndarray, " gaps"]:
         return np.flatnonzero(self.same_unit & (self.steps > 1))
 
-    def describe_gap(self, layout: Layout, gap: int) -> str:
-        before, after = self.rows[gap : gap + 2]
-        whose = f" for {layout.unit_at(before)}" if layout.unit else ""
-        return f"from {layout.date_at(before)} to {layout.date_at(after)}{whose}"
+    def within(self, kept: Bool[np.ndarray, " all"]) -> Timeline:
+        """The line through these rows of the data alone."""
+        chosen = kept[self.rows]
+        clock = np.cumsum(np.append(0, self.steps))[chosen]
+        same_unit = np.diff(np.cumsum(np.append(0, ~self.same_unit))[chosen]) == 0
+        return Timeline(self.rows[chosen], same_unit, _in_common_steps(clock, same_unit))
 
 
-def arrange(layout: Layout, rows: Any = slice(None)) -> Timeline:
-    """Sort the rows; without dates, each unit keeps its own order. Raises `UnreadableDates`."""
-    positions, units = np.arange(layout.nrows)[rows], layout.codes(layout.unit, rows)
-    dates = layout.dates(rows) if layout.time else None
+def arrange(rows: Int[np.ndarray, " rows"], units: Codes, dates: Dates | None) -> Timeline:
+    """Sort the rows; without dates, each unit keeps its own order."""
     order = np.argsort(units, kind="stable") if dates is None else np.lexsort((dates.values, units))
     same_unit = np.diff(units[order]) == 0
-    if dates is None:
-        return Timeline(positions[order], same_unit, np.ones(len(same_unit), np.int64))
-    return Timeline(
-        positions[order], same_unit, periods.steps(dates._replace(values=dates.values[order]), same_unit)
-    )
+    moves = np.ones(len(same_unit), np.int64) if dates is None else steps(dates.take(order), same_unit)
+    return Timeline(rows[order], same_unit, moves)
+
+
+def steps(dates: Dates, same_unit: Bool[np.ndarray, " rows-1"]) -> Int[np.ndarray, " rows-1"]:
+    """Periods from each row to the next, for rows sorted by unit and date.
+
+    1 is the next period, 0 a repeated date and more than 1 a gap. Ignore entries between two units.
+    """
+    if dates.scale == "count":
+        return _in_common_steps(dates.values, np.ones_like(same_unit))
+    if dates.scale == "month":
+        return _in_common_steps(dates.values, same_unit)
+    moves = np.diff(dates.values)
+    moves = moves[same_unit & (moves > 0)]
+    typical = np.quantile(moves, 0.5, method="lower") / _DAY if moves.size else 1.0
+    if typical < 0.75:
+        return _in_common_steps(dates.values, same_unit)
+    days = dates.values // _DAY
+    stride = np.gcd.reduce(np.diff(days)[same_unit])
+    if typical >= 27 and stride < 28:  # months, quarters or years, dated by any of their days
+        months = days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
+        return _in_common_steps(months, same_unit)
+    if stride >= 7:
+        return _in_common_steps(days, same_unit)
+    if 5 <= typical <= 9:  # weeks, some of them dated a day early for a holiday
+        return np.diff((days + 3) // 7)
+    if np.is_busday(days.astype("datetime64[D]")).all():
+        return np.diff(_trading_days(days))
+    return _in_common_steps(days, same_unit)
+
+
+def _in_common_steps(
+    values: Int[np.ndarray, " rows"], counted: Bool[np.ndarray, " rows-1"]
+) -> Int[np.ndarray, " rows-1"]:
+    moves = np.diff(values)
+    return moves // max(np.gcd.reduce(moves[counted]), 1)
+
+
+def _trading_days(days: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
+    """Number the weekdays, passing over the short breaks during which no unit has a row."""
+    distinct, inverse = np.unique(days.astype("datetime64[D]"), return_inverse=True)
+    moves = np.busday_count(distinct[:-1], distinct[1:])
+    return np.cumsum(np.append(0, np.where(moves <= _LONGEST_HOLIDAY + 1, 1, moves)))[inverse]

@@ -3,42 +3,34 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Int
 
-from eulerjax.data.columns import factorize, is_traced
-from eulerjax.data.dates import UnreadableDates
+from eulerjax.data.columns import Codes, Column, Rows, factorize
 from eulerjax.data.layout import Key, Layout
 from eulerjax.data.timeline import Timeline, arrange
+from eulerjax.numerics.arrays import is_traced
 
 
-def trim(
-    names: Sequence[str], columns: Sequence[Any], layout: Layout, groups: Sequence[Key]
-) -> slice | Int[np.ndarray, " kept"]:
+def trim(names: Sequence[str], columns: Sequence[Column], layout: Layout, groups: Sequence[Key]) -> Rows:
     """The rows to keep: a slice where possible, or else positions."""
     if not (missing := find_missing(names, columns, layout)):
         return slice(0, layout.nrows)
     incomplete = np.logical_or.reduce(list(missing.values()))
     kept = np.flatnonzero(~incomplete)
 
-    try:
-        line = arrange(layout) if layout.time or layout.unit else None
-    except UnreadableDates:
-        line = None
-    holes = find_holes(incomplete, np.arange(layout.nrows), np.ones(layout.nrows - 1, bool))
-    if layout.unit:
-        units = layout.codes(layout.unit)
-        order = np.argsort(units, kind="stable") if line is None else line.rows
-        holes = find_holes(incomplete, order, np.diff(units[order]) == 0)
-    elif line is not None and not line.repeats.size:  # one series, however it is grouped or sorted
-        holes = find_holes(incomplete, line.rows, line.same_unit)
-    elif holes.size:
-        for key in [*groups[:1], *layout.likely_units()]:
-            if (same_unit := _lagged_units(incomplete, key)) is not None:
-                holes = find_holes(incomplete, np.arange(layout.nrows), same_unit)
+    line, positions = layout.line, np.arange(layout.nrows)
+    # One series is trimmed in the order of its dates, however it is grouped or sorted.
+    if line is not None and (layout.unit or (layout.time and not line.repeats.size)):
+        holes = find_holes(incomplete, line)
+    else:
+        holes = find_holes(incomplete, arrange(positions, layout.codes(layout.unit), None))
+        for key in [*groups[:1], *layout.likely_units()] if holes.size and not layout.unit else []:
+            if (blocks := _lagged_units(incomplete, key)) is not None:
+                holes = find_holes(incomplete, arrange(positions, blocks, None))
                 break
     if holes.size:
         raise ValueError(describe_hole(holes, missing, dict(zip(names, columns, strict=True)), layout, line))
@@ -46,7 +38,7 @@ def trim(
 
 
 def find_missing(
-    names: Sequence[str], columns: Sequence[Any], layout: Layout
+    names: Sequence[str], columns: Sequence[Column], layout: Layout
 ) -> dict[str, Bool[np.ndarray, " rows"]]:
     """Where each incomplete column lacks a value. Infinities, or no complete row at all, are errors."""
     missing: dict[str, Any] = {}
@@ -63,27 +55,23 @@ def find_missing(
     return missing
 
 
-def find_holes(
-    incomplete: Bool[np.ndarray, " rows"],
-    order: Int[np.ndarray, " rows"],
-    same_unit: Bool[np.ndarray, " rows-1"],
-) -> Int[np.ndarray, " holes"]:
+def find_holes(incomplete: Bool[np.ndarray, " rows"], line: Timeline) -> Int[np.ndarray, " holes"]:
     """The incomplete rows that have a complete row of their own unit on both sides."""
-    complete, unit = ~incomplete[order], np.cumsum(np.append(0, ~same_unit))
+    complete, unit = ~incomplete[line.rows], np.cumsum(np.append(0, ~line.same_unit))
     before = np.maximum.accumulate(np.where(complete, unit, -1)) == unit
     after = np.minimum.accumulate(np.where(complete, unit, len(unit))[::-1])[::-1] == unit
-    return order[~complete & before & after]
+    return line.rows[~complete & before & after]
 
 
-def _lagged_units(incomplete: Bool[np.ndarray, " rows"], key: Key) -> Bool[np.ndarray, " rows-1"] | None:
-    """Where the key stays the same, if it marks blocks that all lack their first row, or all their last."""
+def _lagged_units(incomplete: Bool[np.ndarray, " rows"], key: Key) -> Codes | None:
+    """Each row's block, if the key marks blocks that all lack their first row, or their last."""
     if is_traced(key.values):
         return None
     codes, labels = factorize(key.values)
     same = np.diff(codes) == 0
     first, last = np.append(True, ~same), np.append(~same, True)
-    in_blocks = codes.min() >= 0 and first.sum() == len(labels) > 1
-    return same if in_blocks and (incomplete[first].all() or incomplete[last].all()) else None
+    in_blocks = codes.min() >= 0 and first.sum() == labels.shape[0] > 1
+    return np.cumsum(first) if in_blocks and (incomplete[first].all() or incomplete[last].all()) else None
 
 
 def _refuse_infinity(name: str, column: np.ndarray, layout: Layout) -> None:
@@ -98,7 +86,7 @@ def _refuse_infinity(name: str, column: np.ndarray, layout: Layout) -> None:
 def describe_hole(
     holes: Int[np.ndarray, " holes"],
     missing: dict[str, np.ndarray],
-    columns: dict[str, np.ndarray],
+    columns: Mapping[str, Column],
     layout: Layout,
     line: Timeline | None,
 ) -> str:
@@ -113,7 +101,7 @@ def describe_hole(
     elif line is not None and line.gaps.size and shift:
         distance = np.abs(line.gaps + 0.5 - np.argmax(line.rows == row))
         if distance.min() < int(shift[2]):
-            message += f"The dates skip {line.describe_gap(layout, line.gaps[distance.argmin()])}. "
+            message += f"The dates skip {layout.describe_gap(line, line.gaps[distance.argmin()])}. "
     return message + (
         "Only the ends of a series are trimmed unasked. Fill in the value, use the rows on one side of it, "
         f"or drop the incomplete rows after building any lags, as data.dropna(subset={list(missing)}) does "

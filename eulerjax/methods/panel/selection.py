@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Int
 
-from eulerjax.data import dates, periods
-from eulerjax.data.columns import factorize, is_traced, quote, show
+from eulerjax.data import dates
+from eulerjax.data.columns import Codes, Rows, combine, factorize, quote, show
 from eulerjax.data.layout import Key, Layout
-from eulerjax.data.selection import Selection, group, row_labels
-from eulerjax.data.timeline import arrange
+from eulerjax.data.selection import Numbers, Selection, group, row_labels
+from eulerjax.data.timeline import arrange, steps
 from eulerjax.data.trimming import describe_hole, find_holes, find_missing
+from eulerjax.numerics.arrays import is_traced
 
-Codes = Int[np.ndarray, " rows"]
 _MOST_NAMED = 8
 
 
-def select_by_date(names: Sequence[str], columns: Sequence[Any], layout: Layout, time: Hashable) -> Selection:
+def select_by_date(
+    names: Sequence[str], columns: Sequence[Numbers], layout: Layout, time: Hashable
+) -> Selection:
     """The usable rows, grouped by `time`. Only a unit's first and last rows may be incomplete."""
     key, everything = layout.key(time), slice(0, layout.nrows)
     if is_traced(key.values):
@@ -30,17 +31,14 @@ def select_by_date(names: Sequence[str], columns: Sequence[Any], layout: Layout,
 
     calendar = _Calendar(key, layout)
     layout, units, warnings = _units(layout, key, calendar.codes)
-    missing = {} if any(map(is_traced, columns)) else find_missing(names, columns, layout)
+    missing = {} if is_traced(columns) else find_missing(names, columns, layout)
     incomplete = np.logical_or.reduce([np.zeros(layout.nrows, bool), *missing.values()])
-    usable = np.bincount(calendar.codes[~incomplete], minlength=len(calendar.labels)) > 0
+    usable = np.bincount(calendar.codes[~incomplete], minlength=calendar.labels.shape[0]) > 0
     inside = np.maximum.accumulate(usable) & np.maximum.accumulate(usable[::-1])[::-1]
     skipped = f"No row is usable at {calendar.name(inside & ~usable)}" if (inside & ~usable).any() else ""
 
     if (holes := _holes(incomplete, calendar.codes, units, inside)).size:
-        try:
-            line = arrange(layout) if layout.unit else None
-        except dates.UnreadableDates:
-            line = None
+        line = layout.line if layout.unit else None
         message = describe_hole(holes, missing, dict(zip(names, columns, strict=True)), layout, line)
         if units is None:
             message += " If a household enters or leaves there, index the frame by (household, date)."
@@ -48,7 +46,7 @@ def select_by_date(names: Sequence[str], columns: Sequence[Any], layout: Layout,
     if skipped:
         warnings += (f"{skipped}, so the estimate rests on the other {usable.sum()} dates.",)
 
-    rows: Any = np.flatnonzero(~incomplete) if missing else everything
+    rows: Rows = np.flatnonzero(~incomplete) if missing else everything
     codes = (np.cumsum(usable) - 1)[calendar.codes[rows]].astype(np.int32)
     return Selection(
         names=tuple(names),
@@ -68,8 +66,8 @@ class _Calendar:
 
     def __init__(self, key: Key, layout: Layout) -> None:
         self.column = key.name
-        self.codes, self.labels = layout.groups(key, slice(None))
-        self.steps = np.ones(len(self.labels) - 1, np.int64)
+        self.codes, self.labels = layout.groups(key)
+        self.steps = np.ones(self.labels.shape[0] - 1, np.int64)
         try:
             read = dates.parse(self.labels)
         except dates.UnreadableDates:
@@ -77,7 +75,7 @@ class _Calendar:
         order = np.argsort(read.values, kind="stable")
         self.codes, self.labels = np.argsort(order)[self.codes], self.labels[order]
         if self.steps.size:
-            self.steps = periods.steps(read._replace(values=read.values[order]), self.steps > 0)
+            self.steps = steps(read.take(order), self.steps > 0)
 
     def at(self, position: int | np.integer) -> str:
         return show(self.labels[position])
@@ -91,19 +89,18 @@ def _units(layout: Layout, key: Key, date: Codes) -> tuple[Layout, Codes | None,
     declared = [unit for unit in layout.unit if unit.name != key.name]
     guessed = [] if declared else [unit for unit in layout.likely_units() if unit.name != key.name]
     keys = [unit for unit in declared or guessed if not is_traced(unit.values)]
-    dated = Layout(layout.columns, layout.index, layout.nrows, time=[key.name])
+    dated = layout.with_roles(time=[key.name])
     dated.unit = []
     if not keys or len(keys) < len(declared):
         return dated, None, ()
 
-    units = _combined([factorize(unit.values)[0] for unit in keys])
+    units = combine([factorize(unit.values)[0] for unit in keys])
     # A finer date, such as the quarter when averaging by year, tells a unit's rows apart as well.
     finer = [when for when in layout.time if when.name != key.name and not is_traced(when.values)]
-    cells = _combined([units, date, *(factorize(when.values)[0] for when in finer)])
+    cells = combine([units, date, *(factorize(when.values)[0] for when in finer)])
     sizes = np.bincount(cells)
-    if guessed and (
-        np.median(sizes[cells]) > 2 or not units.any()
-    ):  # such as a country, with many households
+    # A guess may be something wider, such as a country with many households.
+    if guessed and (np.median(sizes[cells]) > 2 or not units.any()):
         return dated, None, ()
     dated.unit = keys
     if sizes.max() == 1:
@@ -118,16 +115,6 @@ def _units(layout: Layout, key: Key, date: Codes) -> tuple[Layout, Codes | None,
     return dated, units, (f"{fault}. Both count in that date's average; if one is a duplicate, drop it.",)
 
 
-def _combined(parts: Sequence[Codes]) -> Codes:
-    """One code for each combination; a missing label, -1, is a label like any other."""
-    codes = parts[0] + 1 if parts[0].min() < 0 else parts[0]
-    for part in parts[1:]:
-        codes = codes * (part.max() + 2) + part + 1
-        if codes.max() > 4 * len(codes):
-            codes = np.unique(codes, return_inverse=True)[1]
-    return codes
-
-
 def _holes(
     incomplete: Bool[np.ndarray, " rows"],
     date: Codes,
@@ -137,8 +124,7 @@ def _holes(
     """The incomplete rows that are not at an end of their unit or, with no units, of the whole panel."""
     if units is None or not incomplete.any():
         return np.flatnonzero(incomplete & inside[date])
-    order = np.lexsort((date, units))
-    return find_holes(incomplete, order, np.diff(units[order]) == 0)
+    return find_holes(incomplete, arrange(np.arange(len(date)), units, dates.Dates(date, "count")))
 
 
 def _span(calendar: _Calendar, usable: Bool[np.ndarray, " dates"], counts: Codes, trimmed: int) -> str:
