@@ -7,7 +7,7 @@ import numbers
 import sys
 from collections.abc import Hashable, Sequence
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any, Protocol, TypeGuard
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,17 @@ class Column(Protocol):
     def __getitem__(self, rows: Any, /) -> Any: ...
 
 
+class Key(NamedTuple):
+    """A column or an index level that says when, or whose, a row is."""
+
+    name: Hashable
+    values: Any  # a `Column`, or a tracer that goes on to JAX
+
+    def at(self, row: int) -> str:
+        value = take(self.values, slice(row, row + 1))
+        return show(next(iter(value if is_pandas(value) else to_numpy(value))))
+
+
 def is_a(value: object, library: str, *classes: str) -> bool:
     """`isinstance` without the import: nobody holds a frame of a library that is not loaded."""
     module = sys.modules.get(library)
@@ -50,6 +61,10 @@ def is_polars(column: object) -> TypeGuard[pl.Series]:
     return is_a(column, "polars", "Series", "DataFrame")
 
 
+def is_random_key(column: object) -> TypeGuard[jax.Array]:
+    return isinstance(column, jax.Array) and jnp.issubdtype(column.dtype, jax.dtypes.prng_key)
+
+
 def is_missing(value: object) -> bool:
     if value is None or type(value).__name__ in ("NAType", "NaTType"):
         return True
@@ -57,7 +72,9 @@ def is_missing(value: object) -> bool:
 
 
 def type_name(column: Column) -> str:
-    return str(getattr(column, "dtype", "")).lower()
+    dtype = getattr(column, "dtype", "")
+    # NumPy is slow to print a type, and most columns are floats.
+    return "float" if isinstance(dtype, np.dtype) and dtype.kind == "f" else str(dtype).lower()
 
 
 def holds_dates(column: Column) -> bool:
@@ -79,7 +96,7 @@ def to_numpy(column: Column) -> np.ndarray:
 
 def to_numbers(column: Column) -> np.ndarray | jax.Array | None:
     """The column as float64, int64 or bool, with NaN for missing values; None if it holds anything else."""
-    if isinstance(column, jax.Array) and jnp.issubdtype(column.dtype, jax.dtypes.prng_key):
+    if is_random_key(column):
         return column
     if type_name(column).startswith(_DATE_TYPES + _TEXT_TYPES):
         return None

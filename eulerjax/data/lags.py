@@ -42,7 +42,8 @@ def with_lags(
         lags: 2 means lags 1 and 2; a sequence such as `[1, 4]` means just those.
         leads: Likewise, for later dates.
         time: The column or index level that holds the dates, or a pair such as `["year", "quarter"]`. By
-            default a date index, or a column with a name such as `date` or `year`; without one, row order.
+            default a date index, a column with a name such as `date` or `year`, or one whose values
+            can only be dates; without one, row order.
         unit: The column or index level that identifies a panel's units, or a list of them. By default the
             other levels of a MultiIndex that holds the dates.
 
@@ -63,7 +64,14 @@ def with_lags(
     if len(given.get("time", ())) > 2:
         raise ValueError(f"time={time!r} must be one column, or two: the year and the quarter or month.")
     roles = {**recorded_names(data, table.layout), **given}
-    line = _timeline(table.layout.with_roles(**roles))
+    layout = table.layout.with_roles(**roles)
+    line = _timeline(layout)
+    if not layout.time and (doubt := layout.doubt([str(name) for name in values])):
+        warnings.warn(
+            f"Lags follow row order, but {doubt}. Name the dates with time=; if the rows are consecutive "
+            "periods, number them in a column and pass that.",
+            stacklevel=2,
+        )
     sources = {suffix: _sources(line, shift) for suffix, shift in shifts.items()}
 
     rows = line.rows
@@ -74,6 +82,10 @@ def with_lags(
                 f"None of the {len(rows)} rows has all its lags and leads. Simulate a longer sample."
             )
         rows, sources = rows[complete], {suffix: source[complete] for suffix, source in sources.items()}
+    elif len(rows) < layout.nrows:  # blank rows have no date, and go last
+        blank = np.setdiff1d(np.arange(layout.nrows), rows)
+        rows = np.append(rows, blank)
+        sources = {suffix: np.append(source, np.full_like(blank, -1)) for suffix, source in sources.items()}
     added = {
         f"{name}_{suffix}": _gather(values[name], sources[suffix]) for name in values for suffix in sources
     }

@@ -3,30 +3,29 @@
 from __future__ import annotations
 
 import difflib
-import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from eulerjax.data import detection
 from eulerjax.data.columns import (
     ALL,
     Codes,
     Column,
+    Key,
     Rows,
     combine,
     factorize,
     holds_dates,
-    is_pandas,
+    is_a,
+    is_random_key,
     quote,
     show,
     take,
-    to_numbers,
-    to_numpy,
-    type_name,
 )
-from eulerjax.data.dates import Dates, UnreadableDates, looks_like_date, parse
+from eulerjax.data.dates import Dates, UnreadableDates, looks_like_date, read
 from eulerjax.data.timeline import Timeline, arrange
 from eulerjax.numerics.arrays import is_traced
 
@@ -34,21 +33,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 ATTRS_KEY = "eulerjax"
-_DAY_NAMES = ("date", "observation_date", "datetime")
-_DATE_NAMES = (*_DAY_NAMES, "yyyymm", "period", "time", "quarter", "month", "year", "t")
-_UNIT_NAME = re.compile("id|unit|household|hh|hhid|pid|person|individual|firm|entity|country|.*_id")
-_SEASONS = {"month": 12, "quarter": 4}
-
-
-class Key(NamedTuple):
-    """A column or an index level that says when, or whose, a row is."""
-
-    name: Hashable
-    values: Any  # a `Column`, or a tracer that goes on to JAX
-
-    def at(self, row: int) -> str:
-        value = take(self.values, slice(row, row + 1))
-        return show(next(iter(value if is_pandas(value) else to_numpy(value))))
 
 
 class Layout:
@@ -96,25 +80,66 @@ class Layout:
         return [Key(name, column) for name, column in self.columns.items() if len(column.shape) == 1]
 
     @cached_property
+    def _concrete(self) -> list[Key]:
+        return [key for key in self._flat if not is_traced(key.values) and not is_random_key(key.values)]
+
+    @cached_property
     def time(self) -> list[Key]:
         """No key, the date, or the year and the quarter or month within it."""
         if self._time_names:
             return [self.key(name) for name in self._time_names]
+        if len(known := self._evident_time) == 1 and not holds_dates(known[0].values) and self._search:
+            return self._search.complete(known[0])
+        return known or (self._search.find() if self._search else [])
+
+    @property
+    def time_is_inferred(self) -> bool:
+        """Whether only the values say that these are dates."""
+        return not self._time_names and not self._evident_time and bool(self.time)
+
+    @cached_property
+    def _evident_time(self) -> list[Key]:
+        """The dates, if a type, a usual name or a place in the index shows them."""
         if typed := [key for key in self.levels if holds_dates(key.values)]:
             return typed[-1:]
-        concrete = [key for key in self._flat if not is_traced(key.values)]
-        if found := _named_dates(self.levels + concrete):
+        if found := detection.named_dates(self.levels + self._concrete):
             return found
         if written := [key for key in self.levels if looks_like_date(key.values[0])]:
             return written[-1:]
-        if len(typed := [key for key in concrete if holds_dates(key.values)]) == 1:
+        if len(typed := [key for key in self._concrete if holds_dates(key.values)]) == 1:
             return typed
+        if len(self.levels) > 1 and (named := list(filter(detection.is_time_name, self.levels))):
+            return named[-1:]
         if self.levels and (last := self.levels[-1].values).dtype.kind in "iuf":
             if len(self.levels) > 1:
                 return self.levels[-1:] if last.has_duplicates and last.name not in self._unit_names else []
             if last.min() >= 1700 and last.max() <= 2200:  # years
                 return self.levels
         return []
+
+    @cached_property
+    def _filled(self) -> Codes:
+        """The positions of the rows that are not blank."""
+        if not self.columns:
+            return np.arange(self.nrows)
+        index = self.index  # row numbers fill no row, but years do
+        numbered = index is not None and index.name is None and index.dtype.kind == "i" and index.min() < 1700
+        columns, levels = [Key(*item) for item in self.columns.items()], [] if numbered else self.levels
+        return np.flatnonzero(detection.filled_rows(columns + levels, self.nrows))
+
+    @cached_property
+    def _search(self) -> detection.Search | None:
+        units = [self.key(name) for name in self._unit_names]
+        if is_traced([key.values for key in units]):
+            return None
+        levels = [] if is_a(self.index, "pandas", "RangeIndex") else self.levels
+        keys = [key for key in levels + self._concrete if key.name not in self._unit_names]
+        codes = [factorize(key.values)[0] for key in units] or [np.zeros(self.nrows, np.int64)]
+        return detection.Search(keys, self._filled, combine(codes)[self._filled])
+
+    def doubt(self, measured: Collection[str]) -> str:
+        """For data without dates: what suggests that some column dates the rows after all, if anything."""
+        return self._search.doubt(measured) if self._search else ""
 
     @cached_property
     def unit(self) -> list[Key]:
@@ -125,54 +150,43 @@ class Layout:
 
     def likely_units(self) -> list[Key]:
         """Columns whose names suggest a panel's unit."""
-        return [key for key in self._flat + self.levels if _UNIT_NAME.fullmatch(str(key.name).lower())]
+        return [key for key in self._flat + self.levels if detection.is_unit_name(key)]
 
     @property
     def time_source(self) -> str:
-        return " and ".join("the index" if key.name is None else quote(key.name) for key in self.time)
+        return detection.source(self.time)
 
     @cached_property
     def _dates(self) -> Dates | None:
-        """Every row's date, if all can be read."""
+        """Every row's date, if all can be read. A blank row borrows one, and stays off the timeline."""
         try:
-            return self._read_dates(ALL)
+            found = read(self.time, ALL if len(self._filled) == self.nrows else self._filled)
         except UnreadableDates:
             return None
+        return found.take(
+            np.minimum(np.searchsorted(self._filled, np.arange(self.nrows)), len(self._filled) - 1)
+        )
 
     @cached_property
     def line(self) -> Timeline | None:
         """All the rows in order, unless some date cannot be read."""
-        if self.time and self._dates is None:
-            return None
-        return arrange(np.arange(self.nrows), self.codes(self.unit), self._dates if self.time else None)
+        if not self.time:
+            return arrange(np.arange(self.nrows), self.codes(self.unit), None)
+        rows = self._filled
+        return self._dates and arrange(rows, self.codes(self.unit, rows), self._dates.take(rows))
 
     def dates(self, rows: Rows = ALL) -> Dates:
         """The dates of these rows, whatever the others hold. Raises `UnreadableDates`."""
-        return self._read_dates(rows) if self._dates is None else self._dates.take(rows)
+        return read(self.time, rows) if self._dates is None else self._dates.take(rows)
 
     def timeline(self, rows: Rows = ALL) -> Timeline:
         """These rows in order, whatever the others hold. Raises `UnreadableDates`."""
-        if self.line is None:
-            return arrange(np.arange(self.nrows)[rows], self.codes(self.unit, rows), self.dates(rows))
         kept = np.zeros(self.nrows, bool)
         kept[rows] = True
-        return self.line if kept.all() else self.line.within(kept)
-
-    def _read_dates(self, rows: Rows) -> Dates:
-        parts = []
-        for key in self.time:
-            codes, labels = factorize(take(key.values, rows))
-            if np.any(codes < 0):
-                raise UnreadableDates(f"row {np.arange(self.nrows)[rows][np.argmin(codes)]} has none")
-            parts.append(parse(labels).take(codes))
-        if len(parts) == 1:
-            return parts[0]
-        year, season = (part.values for part in parts)
-        name = str(self.time[1].name).lower()
-        per_year = _SEASONS.get(name, 4 if name.startswith("q") else 12)
-        if season.min() < 1 or season.max() > per_year:
-            raise UnreadableDates(f"{quote(self.time[1].name)} does not run from 1 to {per_year}")
-        return Dates(12 * year + 12 // per_year * season, "month")
+        if self.line is not None:
+            return self.line if kept.all() else self.line.within(kept)
+        rows = self._filled[kept[self._filled]]
+        return arrange(rows, self.codes(self.unit, rows), self.dates(rows))
 
     def codes(self, keys: Sequence[Key], rows: Rows = ALL) -> Codes:
         """One code for each combination of the keys' labels, in sorted order."""
@@ -211,26 +225,6 @@ class Layout:
         first, second = line.rows[line.repeats[0] :][:2]
         whose = f" for {self.unit_at(second)}" if self.unit else ""
         return f"{first} and {second} repeat the date {self.date_at(second)} in {self.time_source}{whose}"
-
-
-def _named_dates(keys: list[Key]) -> list[Key]:
-    named = {str(key.name).strip().lower(): key for key in reversed(keys)}
-    for name in _DATE_NAMES:
-        if name not in named:
-            continue
-        if name in _SEASONS and "year" in named:
-            for season, per_year in _SEASONS.items():
-                if season in named and _at_most(named[season].values, per_year):
-                    return [named["year"], named[season]]
-        if name == "t" and not type_name(named[name].values).startswith(("int", "uint")):
-            continue  # a tax or a temperature
-        return [named[name]]
-    return []
-
-
-def _at_most(column: Column, limit: int) -> bool:
-    values = to_numbers(column)
-    return values is not None and not np.any(values > limit)
 
 
 def recorded_names(data: object, layout: Layout) -> dict[str, Sequence[Hashable]]:

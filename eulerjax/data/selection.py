@@ -64,7 +64,7 @@ def select(
         group_labels=tuple(labels for _, labels in grouped),
         nobs=nobs,
         rows=rows,
-        warnings=_check_order(layout, rows) if ordered else _doubt_lags(layout, rows, keys),
+        warnings=_check_order(layout, rows, names) if ordered else _doubt_lags(layout, rows, keys),
         labels=row_labels(layout, rows),
         span="" if traced else _span(layout, rows),
     )
@@ -107,7 +107,7 @@ def _doubt_lags(layout: Layout, rows: Rows, groups: Sequence[Key]) -> tuple[str,
     return ()
 
 
-def _check_order(layout: Layout, rows: Rows) -> tuple[str, ...]:
+def _check_order(layout: Layout, rows: Rows, names: Sequence[str]) -> tuple[str, ...]:
     """Refuse rows that are not one series running forward in time, and report any gap in it."""
     need = "This estimator treats neighbouring rows as neighbouring periods"
     cluster = "For a panel use Cluster(unit) as the covariance, without smoothing."
@@ -115,7 +115,9 @@ def _check_order(layout: Layout, rows: Rows) -> tuple[str, ...]:
     if trimmed_by_unit or (layout.unit and np.ptp(layout.codes(layout.unit, rows))):
         raise ValueError(f"{need}, but the data are a panel of several units. {cluster}")
     if not layout.time:
-        return ()
+        doubt = layout.doubt(names)
+        remedy = "If these are dates, name them with time= in with_lags, or in a column called 'date'."
+        return (f"The rows are taken to be consecutive periods, but {doubt}. {remedy}",) if doubt else ()
     try:
         line = layout.timeline(rows)
     except UnreadableDates as error:
@@ -144,7 +146,7 @@ def _check_order(layout: Layout, rows: Rows) -> tuple[str, ...]:
 
 def row_labels(layout: Layout, rows: Rows) -> Column | None:
     counts_rows = layout.index is None or (layout.index.dtype.kind == "i" and layout.index.name is None)
-    if counts_rows and len(layout.time) == 1 and not layout.unit:
+    if counts_rows and len(layout.time) == 1 and not layout.unit and not layout.time_is_inferred:
         dates = take(layout.time[0].values, rows)
         if is_a(dates, "pandas", "Series"):
             import pandas as pd

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from eulerjax.data.columns import Column, first_non_number, is_a, quote, show, to_numbers
+from eulerjax.data.files import refuse_misread
 from eulerjax.data.layout import Layout, recorded_names
 from eulerjax.data.selection import Numbers, Selection, select
 from eulerjax.methods.panel.selection import select_by_date
@@ -98,6 +99,8 @@ def read(data: object) -> Table:
         elif not path and len(column.shape) == 2:
             columns.update({j: column[:, j] for j in range(column.shape[1])})
     layout = Layout(columns, index, nrows)
+    if is_a(data, "pandas", "DataFrame") or is_a(data, "polars", "DataFrame"):
+        refuse_misread(layout, [names[i] for i in text])
     layout = layout.with_roles(**recorded_names(data, layout))
     return Table(jax.tree.unflatten(structure, numbers), names, text, layout)
 

@@ -23,10 +23,12 @@ def trim(names: Sequence[str], columns: Sequence[Column], layout: Layout, groups
     kept = np.flatnonzero(~incomplete)
 
     line, positions = layout.line, np.arange(layout.nrows)
+    holes = None
     # One series is trimmed in the order of its dates, however it is grouped or sorted.
     if line is not None and (layout.unit or (layout.time and not line.repeats.size)):
         holes = find_holes(incomplete, line)
-    else:
+    # Dates that were only inferred are no reason to refuse rows that are whole as they stand.
+    if holes is None or (holes.size and layout.time_is_inferred):
         holes = find_holes(incomplete, arrange(positions, layout.codes(layout.unit), None))
         for key in [*groups[:1], *layout.likely_units()] if holes.size and not layout.unit else []:
             if (blocks := _lagged_units(incomplete, key)) is not None:

@@ -1,0 +1,293 @@
+"""Which column dates the rows: one with a usual name, or else one that holds what only dates would."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from eulerjax.data import dates
+from eulerjax.data.columns import Codes, Key, Rows, is_missing, quote, take, to_numbers, to_numpy, type_name
+from eulerjax.data.timeline import Timeline, arrange
+
+_DAY_NAMES = ("date", "observation_date", "datetime")
+_DATE_NAMES = (*_DAY_NAMES, "yyyymm", "period", "time", "quarter", "month", "year", "t")
+_UNIT_NAME = re.compile("id|unit|household|hh|hhid|pid|person|individual|firm|entity|country|.*_id")
+_SEASONS = {"month": 12, "quarter": 4}
+_TIME_WORD = "[a-z]?date[a-z]?|time|period|year|yr|quarter|qtr|month|week|day|wave|t[qmdwy]|y[qm]"
+# The whole name must say "date": time_left and years_to_maturity count down.
+_TIME_NAME = re.compile(
+    rf"(?:(?:time|obs|ref|fiscal|cal|survey|stata)[_ ]?)?(?:{_TIME_WORD})(?:_?(?:id|no))?"
+)
+_SEASON_NAME = re.compile(r"(?:.*_|f)?(?:q|qr?tr?|quart.*|trim.*|mo|mth|month|mon|monat|mois|mes|period)")
+_SHIFTED = re.compile(r"(.*)_(?:lag|lead)\d+")
+_WITH_YEAR = re.compile(r"(?<!\d)(?:1[89]|20)\d\d(?!\d)")
+_FIRST_YEAR, _LAST_YEAR = 1700, 2100
+_GLANCE = 64  # rows enough to rule out an ordinary column
+_FEWEST_COUNTED, _FEWEST_SHUFFLED = 5, 12  # fewer whole numbers are consecutive by chance
+
+Kind = Literal["calendar", "years", "count"]
+
+
+def is_unit_name(key: Key) -> bool:
+    return bool(_UNIT_NAME.fullmatch(str(key.name).lower()))
+
+
+def is_time_name(key: Key) -> bool:
+    return bool(_TIME_NAME.fullmatch(str(key.name).strip().lower()))
+
+
+def source(keys: Sequence[Key]) -> str:
+    return " and ".join("the index" if key.name is None else quote(key.name) for key in keys)
+
+
+def named_dates(keys: list[Key]) -> list[Key]:
+    named = {str(key.name).strip().lower(): key for key in reversed(keys)}
+    for name in _DATE_NAMES:
+        if name not in named:
+            continue
+        if name in _SEASONS and "year" in named:
+            for season, per_year in _SEASONS.items():
+                if season in named and _at_most(named[season], per_year):
+                    return [named["year"], named[season]]
+        if name == "t" and not type_name(named[name].values).startswith(("int", "uint")):
+            continue  # a tax or a temperature
+        return [named[name]]
+    return []
+
+
+def _at_most(column: Key, limit: int) -> bool:
+    values = to_numbers(column.values)
+    return values is not None and not np.any(values > limit)
+
+
+def filled_rows(keys: Sequence[Key], nrows: int) -> Bool[np.ndarray, " rows"]:
+    """The rows that hold a number or a date, unlike the blank rows and the notes under a sheet."""
+    filled, texts = np.zeros(nrows, bool), []
+    for key in keys:
+        numbers = to_numbers(key.values)
+        if numbers is None:
+            texts.append(key)
+        elif not isinstance(numbers, np.ndarray):  # traced
+            return np.ones(nrows, bool)
+        elif (filled := filled | ~np.isnan(numbers).reshape(nrows, -1).all(axis=1)).all():
+            return filled
+    for key in texts:
+        rest = np.flatnonzero(~filled)
+        for row, value in zip(rest, to_numpy(take(key.values, rest)), strict=True):
+            is_note = isinstance(value, str) and not (dates.looks_like_date(value) or value.isdigit())
+            filled[row] = not (is_note or np.all(is_missing(value)))
+    return filled if filled.any() else ~filled
+
+
+class _Reading(NamedTuple):
+    """The rows as they would be ordered by some keys; `moves` are the periods from a row to the one below."""
+
+    keys: list[Key]
+    kind: Kind
+    line: Timeline
+    moves: Codes
+    even: bool  # false if seasons do not divide the year evenly
+
+    @property
+    def regular(self) -> bool:
+        steps = self.line.steps[self.line.same_unit & (self.line.steps > 0)]
+        return self.even and len(steps) >= 2 and bool(np.mean(steps == 1) >= 0.5)
+
+    @property
+    def walks(self) -> bool:
+        """Whether the rows mostly go period by period in one direction, as stacked series do too."""
+        return bool(max(np.mean(self.moves == 1), np.mean(self.moves == -1)) > 0.5)
+
+    @property
+    def certain(self) -> bool:
+        if not self.regular:
+            return False
+        if len(self.keys) == 2 and not _is_season(self.keys[1]):  # four regions look like four quarters
+            return False
+        if self.line.repeats.size:
+            return self.kind != "count" and self.walks
+        return self.kind == "calendar" or is_time_name(self.keys[0]) or (self.kind == "years" and self.walks)
+
+    @property
+    def fault(self) -> str:
+        """What would be wrong with taking the rows as they stand."""
+        if np.any(self.moves < 0):
+            return "run newest first" if np.all(self.moves <= 0) else "are out of order"
+        if self.line.repeats.size:
+            return "repeat dates"
+        return "skip periods" if self.line.gaps.size else ""
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """A search for dates among `keys`, in those `rows` that are not blank; `units` has a code for each."""
+
+    keys: list[Key]
+    rows: Codes
+    units: Codes
+
+    def find(self) -> list[Key]:
+        """The keys that can only be dates, unless several of them order the rows differently."""
+        # A unit's rows may be too far apart for a glance to tell serial days from a count.
+        panel = bool(self.units.any())
+        keys = [key for key, kind in self._glance if kind != "count" or panel or is_time_name(key)]
+        likely = [key for key in keys if self._starts_as_dates([key])]
+        found = [reading for key in likely if (reading := self._try([key])) and reading.certain]
+        found = [reading for reading in found if not reading.line.repeats.size] or found
+        found = [reading for reading in found if reading.kind != "count"] or found
+        found = [reading for reading in found if is_time_name(reading.keys[0])] or found
+        if not found or found[0].line.repeats.size:
+            found = [reading for reading in self._pairs(keys, named=True) if reading.certain] or found
+        if not found or any(not np.array_equal(found[0].line.rows, other.line.rows) for other in found):
+            return []
+        return min(found, key=lambda reading: reading.line.gaps.size).keys
+
+    def complete(self, key: Key) -> list[Key]:
+        """The year and the season, if this key is one of the two; otherwise the key."""
+        if not any(map(_is_season, self.keys)):
+            return [key]
+        years = [other for other, _ in self._glance] if _is_season(key) else [key]
+        pairs = (pair.keys for pair in self._pairs(years, named=True) if pair.certain)
+        return next((keys for keys in pairs if any(key is other for other in keys)), [key])
+
+    def doubt(self, measured: Collection[str]) -> str:
+        """Why the order of the rows is in doubt, if it is. A count among `measured` is data, not a date."""
+        for pair in self._pairs([key for key, _ in self._glance], named=False):
+            if pair.regular and not pair.line.repeats.size:
+                names = [key.name for key in pair.keys]
+                return (
+                    f"{source(pair.keys)} may be a year and a quarter or month (time={names}), or a year "
+                    f"and a panel's unit (unit={quote(names[1])})"
+                )
+        for key, kind in self._glance:
+            if kind == "count" and (key.name is None or str(key.name) in measured):
+                continue
+            try:
+                reading = self._read([key])
+            except dates.UnreadableDates as error:
+                if kind == "calendar" or (kind == "years" and is_time_name(key)):
+                    return f"{source([key])} seems to hold dates that cannot be read: {error}"
+                continue
+            if reading and reading.fault and _plausible(reading):
+                option = "" if key.name is None else f" (time={quote(key.name)})"
+                return f"{source([key])} may hold dates{option}, and then the rows {reading.fault}"
+        return ""
+
+    @cached_property
+    def _glance(self) -> list[tuple[Key, Kind]]:
+        keys = [key for key in self.keys if not is_unit_name(key) and not _SHIFTED.fullmatch(str(key.name))]
+        return [(key, kind) for key in keys if (kind := _kind(key, self.rows[:_GLANCE]))]
+
+    def _starts_as_dates(self, keys: list[Key]) -> bool:
+        """Spares a large cross-section the sorting of its years of birth."""
+        if len(self.rows) <= _GLANCE or self.units.any():
+            return True
+        try:
+            start = Search([], self.rows[:_GLANCE], self.units[:_GLANCE])._read(keys)
+        except dates.UnreadableDates:  # the other rows may settle the reading
+            return True
+        return start is not None and (start.walks or not start.line.repeats.size)
+
+    def _pairs(self, years: Sequence[Key], named: bool) -> Iterator[_Reading]:
+        """Each year that repeats, with each season: one that says so if `named`, else any small number."""
+        years = [key for key in years if _kind(key, self.rows[:_GLANCE]) == "years"]
+        seasons = [key for key in self.keys if years and _may_be_season(key, named)]
+        for year, season in itertools.product(years, seasons):
+            if named and not self._starts_as_dates([year, season]):
+                continue
+            alone, pair = self._try([year]), self._try([year, season])
+            # A season that tells no rows of a year apart, such as an interview's month, dates nothing.
+            if alone and pair and pair.line.repeats.size < alone.line.repeats.size:
+                yield pair
+
+    def _try(self, keys: list[Key]) -> _Reading | None:
+        try:
+            return self._read(keys)
+        except dates.UnreadableDates:
+            return None
+
+    def _read(self, keys: list[Key]) -> _Reading | None:
+        if not (kind := "calendar" if len(keys) == 2 else _kind(keys[0], self.rows)):
+            return None
+        read = dates.read(keys, self.rows)
+        months = np.unique(read.values % 12)
+        even = len(keys) == 1 or not np.ptp(np.diff(months, append=months[0] + 12))
+        line = arrange(np.arange(len(self.rows)), self.units, read)
+        clock = np.empty(len(self.rows), np.int64)
+        clock[line.rows] = np.cumsum(np.append(0, line.steps))
+        moves = np.diff(clock[np.argsort(self.units, kind="stable")])[line.same_unit]
+        return _Reading(keys, kind, line, moves, even) if moves.any() else None
+
+
+def _plausible(reading: _Reading) -> bool:
+    """Whether values that may be dates are enough like them to be worth a warning."""
+    if reading.kind != "count":
+        return reading.kind == "calendar" or reading.regular
+    fewest = _FEWEST_COUNTED if reading.walks else _FEWEST_SHUFFLED
+    return reading.regular and not reading.line.repeats.size and len(reading.line.rows) >= fewest
+
+
+def _is_season(key: Key) -> bool:
+    if _SEASON_NAME.fullmatch(str(key.name).strip().lower()):
+        return True
+    return not _is_number(key) and dates.looks_like_season(key.at(key.values.shape[0] // 2))
+
+
+def _may_be_season(key: Key, named: bool) -> bool:
+    if is_unit_name(key) or (named and not _is_season(key)):
+        return False
+    if (numbers := to_numbers(key.values)) is None:
+        return _is_season(key)
+    return not np.any((numbers > 12) | (numbers % 1 > 0))  # Tobin's q is no quarter
+
+
+def _is_number(key: Key) -> bool:
+    return getattr(key.values.dtype, "kind", "O") in "biuf"
+
+
+def _kind(key: Key, rows: Rows) -> Kind | None:
+    """What these rows would be as dates: spelled as dates, mere years, or any whole numbers."""
+    values = to_numpy(key.values)[rows] if _is_number(key) else to_numpy(take(key.values, rows))
+    if values.ndim > 1:
+        return None
+    if values.dtype.kind in "OUS":
+        items = [item for item in values.tolist() if not is_missing(item)]
+        try:
+            values = np.array(items, np.float64)
+        except (TypeError, ValueError):
+            first = items[:_GLANCE]
+            written = sum(dates.looks_like_date(item) or bool(_WITH_YEAR.search(str(item))) for item in first)
+            return "calendar" if 2 * written > len(first) else None
+    if values.dtype.kind not in "iuf":
+        return "calendar" if values.dtype.kind == "M" else None
+    return _kind_of_numbers(values[np.isfinite(values)])
+
+
+def _kind_of_numbers(values: np.ndarray) -> Kind | None:
+    if not values.size or (values[0] % 1 and not _FIRST_YEAR < values[0] < _LAST_YEAR):  # most data
+        return None
+    if np.abs(values).max() > 1e15:
+        return None
+    in_years, whole = values.min() >= _FIRST_YEAR and values.max() <= _LAST_YEAR, not np.any(values % 1)
+    if not (in_years or whole):
+        return None
+    distinct = np.unique(values)
+    if in_years and whole:
+        return "years" if np.gcd.reduce(np.diff(distinct.astype(np.int64))) <= 5 else "count"
+    try:
+        read = dates.parse(distinct)
+    except dates.UnreadableDates:
+        return None
+    if read.scale == "count":
+        twelfths = np.all(np.abs(12 * distinct - np.round(12 * distinct)) < 0.13)
+        return "count" if whole else "calendar" if twelfths else None
+    years = read.values.astype("datetime64[M]" if read.scale == "month" else "datetime64[us]")
+    years = years.astype("datetime64[Y]").astype(np.int64) + 1970
+    return "calendar" if years.min() >= _FIRST_YEAR and years.max() <= _LAST_YEAR else "count"
