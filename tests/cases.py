@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import eulerjax as ej
-from eulerjax.core.posing import pose
+from eulerjax.core.posing import Options, pose
+from eulerjax.data.table import read
 
 PEERS = json.loads((Path(__file__).parent / "fixtures" / "peer_answers.json").read_text())
 START = {"beta": 1.0, "gamma": 1.0}
@@ -109,7 +110,7 @@ def errors(fit):
 def assert_expands_the_criterion(estimator, expansion):
     """`expansion(sample, theta)` gives half of the criterion, of its gradient and of its Hessian."""
     data, theta = poisson_sample(0), jnp.array([0.25, 0.55])
-    sample = pose(poisson, data, theta, estimator)[0].sample
+    sample = pose(poisson, read(data), theta, estimator, Options())[0].sample
     criterion = ej.criterion(poisson, data, estimator)
     exact = jax.jit(lambda t: (criterion(t), jax.grad(criterion)(t), jax.hessian(criterion)(t)))(theta)
     for half, whole in zip(jax.jit(lambda: expansion(sample, theta))(), exact, strict=True):

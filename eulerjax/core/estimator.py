@@ -310,9 +310,12 @@ def require_covariance(covariance: object, owner: str) -> None:
         raise TypeError(f"{owner} takes a covariance such as Robust() or {hint}, not {covariance!r}.")
 
 
-def enough_units(moments: int, count: int, units: str, lost: int) -> tuple[str, ...]:
-    """Refuse too few observations or clusters to invert the covariance, and warn of barely enough."""
-    if moments > count - lost:
+def enough_units(moments: int, count: int, units: str, lost: int | None) -> tuple[str, ...]:
+    """Refuse too few observations or clusters to invert the covariance, and warn of barely enough.
+
+    `lost` is the degrees of freedom that centring takes; None if the covariance is not inverted.
+    """
+    if lost is not None and moments > count - lost:
         raise ValueError(
             f"There are {moments} moments but only {count} {units}, so their covariance is singular. Use "
             "fewer moments. (The moment function takes one observation and returns one value a moment.)"

@@ -204,4 +204,4 @@ def _inefficient(
     jacobian, inner = sample.jacobian(sample.select(estimate)), np.searchsorted(sample.positions, tested)
     root = whitener(inverse(sample.nobs * jacobian @ weight @ jacobian.T)[0][np.ix_(inner, inner)])
     spectrum = eigenvalues(root @ cov[np.ix_(tested, tested)] @ root.T)
-    return HypothesisTest(test.stat, test.df, "weighted chi2", frozen(spectrum))
+    return HypothesisTest(test.stat, test.df, "weighted chi2", spectrum)

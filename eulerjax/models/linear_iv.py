@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from eulerjax.data.columns import is_traced
 from eulerjax.data.names import Names, as_name, as_names
 from eulerjax.data.table import read
 from eulerjax.models.base import CONSTANT, AbstractModel, Params, Row, stack
+from eulerjax.numerics.arrays import is_traced
 
 
 class LinearIV(AbstractModel):

@@ -132,6 +132,20 @@ def square_root(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return xp.sqrt(xp.where(values > -1e-10, xp.maximum(values, 0), np.nan))[:, None] * vectors.T * scale
 
 
+def smooth_root(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """As `square_root`, with derivatives wherever the rank stays the same, even if eigenvalues repeat.
+
+    With V a fixed basis of its range, a = aV (V'aV)⁻¹ V'a.
+    """
+    size = diagonal(frozen(a))
+    scale = xp.sqrt(xp.where(size == 0, 1.0, size))
+    half = square_root(frozen(a)) / scale
+    values = xp.sum(half**2, axis=1)
+    absent = values < 1e-12
+    basis = xp.where(absent[:, None], 0.0, half / xp.where(absent, 1.0, values)[:, None] / scale)
+    return whitener(basis @ a @ basis.T + xp.diag(1.0 * absent)) @ basis @ a
+
+
 def solve_general(a: Float[Array, "n n"], b: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
     """a⁻¹b by pivoted LU, for a matrix whose rows and columns share their units, as a Hessian's do."""
     size = xp.abs(diagonal(frozen(a)))

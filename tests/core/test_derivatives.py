@@ -118,3 +118,14 @@ def test_the_criterion(estimator):
 def test_iterated_gmm_has_no_criterion():
     with pytest.raises(TypeError, match="no criterion of its own"):
         ej.criterion(poisson, poisson_sample(0), ej.Iterated())
+
+
+def test_a_pvalue_follows_the_weights_of_its_law():
+    data, unused = poisson_sample(0), np.array([1.0, 1.0, 1.0, 0.0])
+
+    def pvalues(t):
+        weight = np.eye(4) * (1 + t * np.arange(4)) * unused
+        fit = ej.fit(poisson, data, np.zeros(2), ej.OneStep(weight=weight))
+        return jnp.array([fit.overid.pvalue, ej.restriction_test(fit, {0: 0.3, 1: 0.5}).pvalue])
+
+    assert_allclose(jax.jit(jax.jacfwd(pvalues))(0.0), (pvalues(1e-5) - pvalues(-1e-5)) / 2e-5, rtol=1e-5)

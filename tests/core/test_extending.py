@@ -32,6 +32,14 @@ class Huber(ej.MinimumDistance):
         return 2 * self.bend**2 * jnp.sum(jnp.sqrt(1 + (z / self.bend) ** 2) - 1)
 
 
+class Ridge(ej.MinimumDistance):
+    penalty: float
+
+    def distance(self, means, covariance):
+        values, vectors = jnp.linalg.eigh(covariance)
+        return jnp.sum((means @ vectors) ** 2 / (values + self.penalty))
+
+
 class Triangular(ej.Covariance):
     lags: int = 1
 
@@ -78,11 +86,11 @@ def test_a_new_distance_is_minimised_with_no_solver_compiled(compilations):
 
 
 def test_a_fit_is_differentiable_in_the_estimators_own_field():
-    data = linear_sample(0, direct=1.0)
+    data = linear_sample(0)
 
-    def result(bend):
-        fit = ej.fit(linear, data, np.array([1.0, 2.0]), Huber(bend))
-        return fit.params[1] + fit.overid.stat
+    def result(penalty):
+        fit = ej.fit(linear, data, np.array([1.0, 2.0]), Ridge(penalty))
+        return fit.params[1] + fit.overid.stat + 10 * fit.overid.pvalue
 
     assert_allclose(jax.jit(jax.grad(result))(0.1), (result(0.10001) - result(0.09999)) / 2e-5, rtol=1e-5)
 
@@ -121,6 +129,7 @@ def test_a_change_in_what_the_distance_reads_is_seen(monkeypatch):
         (lambda means: jnp.linalg.norm(means), "smooth, and lowest at zero"),
         (lambda means: jnp.abs(means).sum(), "smooth, and lowest at zero"),
         (lambda means: jnp.sum((means - 1) ** 2), "smooth, and lowest at zero"),
+        (lambda means: jnp.sum(means**2 + jnp.maximum(means, 0) ** 2), "smooth, and lowest at zero"),
         (lambda means: -means @ means, "smooth, and lowest at zero"),
     ],
 )
@@ -128,6 +137,18 @@ def test_a_distance_whose_errors_would_be_wrong_is_refused(distance, message):
     wrong = type("Wrong", (ej.MinimumDistance,), {"distance": lambda _, means, s: distance(means)})
     with pytest.raises(ValueError, match=message):
         ej.fit(poisson, poisson_sample(0), np.zeros(2), wrong())
+
+
+def test_only_a_distance_that_inverts_s_needs_more_observations_than_moments():
+    x = np.random.default_rng(0).normal(size=(5, 6))
+    with pytest.raises(ValueError, match="6 moments but only 5 observations"):
+        ej.fit(lambda p, row: row - p, x, 0.0, Updated())
+    with pytest.warns(ej.EstimationWarning, match="6 moments for only 5"):
+        fit = ej.fit(lambda p, row: row - p, x, 0.0, Huber(100.0))
+    assert_allclose(fit.params, np.average(x.mean(0), weights=1 / x.var(0)), rtol=1e-4)
+    assert "bend = 100.0" in " ".join(str(fit).split())
+    with pytest.raises(TypeError, match="Pass it as covariance="):
+        Huber(ej.HAC(lags=2))
 
 
 def test_a_covariance_written_as_a_matrix_is_hac():

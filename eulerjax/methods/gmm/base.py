@@ -44,11 +44,14 @@ class AbstractGMM(Estimator):
         return super().offers | {"distance", "S", "K", "CLR", "misspecification"}
 
     def check(self, sample: Sample) -> tuple[str, ...]:
+        return self._check_counts(sample, inverts=True)
+
+    def _check_counts(self, sample: Sample, inverts: bool) -> tuple[str, ...]:
         count, units = sample.nobs, "observations"
         if sample.groups and not is_traced(sample.groups):
             count, units = min(int(np.max(codes)) + 1 for codes in sample.groups), "clusters"
         return self.covariance.check(sample.nobs) + enough_units(
-            sample.size, count, units, lost=self.covariance.center
+            sample.size, count, units, lost=self.covariance.center if inverts else None
         )
 
     def long_run(self, influence: Float[Array, "k n"], sample: Sample) -> Float[Array, "k k"]:

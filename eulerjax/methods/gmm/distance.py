@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+import numbers
 from collections import OrderedDict
 
 import jax
@@ -43,9 +44,9 @@ from eulerjax.methods.gmm.weights import (
     weight_root,
 )
 from eulerjax.numerics.arrays import is_traced
-from eulerjax.numerics.backend import Host, frozen, running_on, xp
+from eulerjax.numerics.backend import Host, running_on, xp
 from eulerjax.numerics.derivatives import hessian, second_order
-from eulerjax.numerics.linalg import dot, eigenvalues, inverse, square_root
+from eulerjax.numerics.linalg import dot, eigenvalues, inverse, smooth_root
 from eulerjax.numerics.newton import Local, Scalar
 from eulerjax.numerics.types import Array
 
@@ -70,9 +71,21 @@ class MinimumDistance(AbstractGMM):
     def distance(self, means: Float[Array, " m"], covariance: Square) -> Scalar:
         """Written with `jax.numpy`: smooth, and lowest at `means` = 0, where it is 0. `covariance` is S."""
 
+    def __check_init__(self) -> None:
+        for name, value in self._settings().items():
+            if isinstance(value, Covariance):
+                raise TypeError(
+                    f"{type(self).__name__} got a covariance for {name!r}. Pass it as covariance=."
+                )
+
+    def _settings(self) -> dict[str, object]:
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if not f.kw_only}
+
     def describe(self) -> tuple[str, str]:
         """The name and the conventions that the summary prints."""
-        return type(self).__name__, f"{self.covariance.describe()}; sandwich standard errors"
+        known = {name: x for name, x in self._settings().items() if isinstance(x, str | numbers.Number)}
+        settings = "".join(f"; {name} = {value}" for name, value in known.items())
+        return type(self).__name__, f"{self.covariance.describe()}{settings}; sandwich standard errors"
 
     def arrange(self, sample: Sample, table: Table) -> tuple[Estimator, Sample]:
         """Trace the distance as the moments are traced, so that it is current and its search needs no JAX."""
@@ -86,20 +99,28 @@ class MinimumDistance(AbstractGMM):
         return self.replace(_traced=traced), sample
 
     def check(self, sample: Sample) -> tuple[str, ...]:
-        """Standard errors rest on the distance being a quadratic form near zero, which is tried at S = I."""
+        """Standard errors rest on the distance being one quadratic form near zero, which is tried here."""
+        _require_clusters(sample)
         if self._traced is None or is_traced(self._traced):
-            return super().check(sample)
+            return self._check_counts(sample, inverts=False)
         m = sample.size
+        # Distinct eigenvalues, so that a distance may be written with them.
+        s, side = np.diag(np.linspace(1, 2, m)), np.cos(np.arange(m))
         with jax.core.eval_context(), running_on(Host()):
-            value, slope, bend = second_order(lambda x: self._measure(x, xp.eye(m)), xp.zeros(m), m)
-            curves = eigenvalues(bend)
+            (value, slope, bend), *beside = (
+                second_order(lambda x: self._measure(x, s), step * side, m) for step in (0.0, 1e-12, -1e-12)
+            )
+            curves, jump = eigenvalues(bend), max(np.abs(other[2] - bend).max() for other in beside)
+            inverts = not self._measure(side, np.ones((m, m))) < 1e8 * self._measure(side, s)
         rounding = 1e-8 * curves[-1]
-        if not (curves[0] > -rounding and np.abs(value) + np.abs(slope).sum() < rounding):
+        if not (
+            curves[0] > -rounding and np.abs(value) + np.abs(slope).sum() < rounding and jump < 1e5 * rounding
+        ):
             raise ValueError(
                 f"{type(self).__name__}.distance must be smooth, and lowest at zero, where it is 0 and "
                 "curves upwards as a sum of squares does. Square a norm, and smooth an absolute value."
             )
-        return super().check(sample)
+        return self._check_counts(sample, inverts)
 
     @property
     def is_portable(self) -> bool:
@@ -120,7 +141,7 @@ class MinimumDistance(AbstractGMM):
         return (bend + bend.T) / 4
 
     def _root(self, weight: Square) -> Square:
-        return square_root(weight)
+        return smooth_root(weight)
 
     def criterion(self, sample: Sample, theta: Theta) -> Scalar:
         f = sample.values(theta)
@@ -152,7 +173,7 @@ class MinimumDistance(AbstractGMM):
         influence = bread @ jacobian @ weight
         cov = influence @ s @ influence.T / sample.nobs
 
-        half = self._root(frozen(weight))
+        half = self._root(weight)
         residual = half - half @ jacobian.T @ influence
         spectrum = eigenvalues(residual @ s @ residual.T)
         test = HypothesisTest(
@@ -164,6 +185,11 @@ class MinimumDistance(AbstractGMM):
         )
         evidence = Evidence(sample.mean(f), jacobian.T, s, weight)
         return Outcome((cov + cov.T) / 2, OrderedDict(J=test), code, evidence, self.covariance.details(f))
+
+
+def _require_clusters(sample: Sample) -> None:
+    if sample.groups and not is_traced(sample.groups) and min(map(np.max, sample.groups)) == 0:
+        raise ValueError("Every row is in the same cluster, so no covariance can be estimated.")
 
 
 def _first_output(traced: Traced, x: Array) -> Array:
@@ -193,8 +219,7 @@ class OneStep(MinimumDistance):
 
     def check(self, sample: Sample) -> tuple[str, ...]:
         require_size(self.weight, sample, "weight")
-        if sample.groups and not is_traced(sample.groups) and min(map(np.max, sample.groups)) == 0:
-            raise ValueError("Every row is in the same cluster, so no covariance can be estimated.")
+        _require_clusters(sample)
         return self.covariance.check(sample.nobs)
 
     def distance(self, means: Float[Array, " m"], covariance: Square) -> Scalar:
@@ -209,7 +234,7 @@ class OneStep(MinimumDistance):
         return weight_matrix(self.weight, len(s))
 
     def _root(self, weight: Square) -> Square:
-        return weight if self.weight is None else square_root(weight)
+        return weight if self.weight is None else smooth_root(weight)
 
     def search(self, sample: Sample, start: Theta, solver: Solver) -> Solution:
         root = weight_root(self.weight, sample)

@@ -86,7 +86,7 @@ def lowest_minimum(
 
     def expand(theta: Theta, _: None) -> Local:
         precision, regular, factor = shape(theta)
-        singular = ~regular & xp.isfinite(xp.sum(panel.values(theta)))
+        singular = ~regular & xp.isfinite(xp.sum(panel.by_date(panel.values(theta))))
         return Local(
             *second_order(half, theta, panel.work),
             factor * precision,

@@ -27,7 +27,7 @@ from eulerjax.core.status import Status
 from eulerjax.covariance.base import Covariance
 from eulerjax.methods.sieve.conditional import ConditionalSample
 from eulerjax.methods.sieve.nested import Steps
-from eulerjax.numerics.backend import frozen, vmap, xp
+from eulerjax.numerics.backend import vmap, xp
 from eulerjax.numerics.derivatives import reverse_gradient, value_and_slopes
 from eulerjax.numerics.linalg import dot, eigenvalues, inverse, solve_general
 from eulerjax.numerics.newton import restricted
@@ -168,7 +168,7 @@ class SieveMD(Estimator[ConditionalSample]):
         count = len(last) - int((inner if self.inner is None else outer).sum())
         stat = n * xp.sum(dot(last, centre) ** 2)
         if self.penalty is None and self.traits.has_errors:
-            left = frozen(last - last @ jacobian @ response)
+            left = last - last @ jacobian @ response
             test = HypothesisTest(stat, count, "weighted chi2", eigenvalues(left @ s @ left.T))
         else:
             # A penalty leaves the moments short of zero even when they are no more than the parameters.
