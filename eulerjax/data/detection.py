@@ -26,13 +26,17 @@ _TIME_NAME = re.compile(
     rf"(?:(?:time|obs|ref|fiscal|cal|survey|stata)[_ ]?)?(?:{_TIME_WORD})(?:_?(?:id|no))?"
 )
 _SEASON_NAME = re.compile(r"(?:.*_|f)?(?:q|qr?tr?|quart.*|trim.*|mo|mth|month|mon|monat|mois|mes|period)")
+_CYCLE_NAME = re.compile("year|yr|quarter|qtr|month|week|day")
+_CYCLES = (4, 5, 7, 12, 28, 29, 30, 31, 52, 53, 99, 365, 366)  # where a calendar's counters start again
+# Dates and codes that describe a person, a bond or a place, and do not say when a row was observed.
+_TRAIT_NAME = re.compile("birth|cohort|maturity|postal|postcode|(?<![a-z])(?:born|[dymq]ob|zip)")
 _SHIFTED = re.compile(r"(.*)_(?:lag|lead)\d+")
 _WITH_YEAR = re.compile(r"(?<!\d)(?:1[89]|20)\d\d(?!\d)")
 _FIRST_YEAR, _LAST_YEAR = 1700, 2100
 _GLANCE = 64  # rows enough to rule out an ordinary column
 _FEWEST_COUNTED, _FEWEST_SHUFFLED = 5, 12  # fewer whole numbers are consecutive by chance
 
-Kind = Literal["calendar", "years", "count"]
+Kind = Literal["calendar", "coded", "years", "count"]
 
 
 def is_unit_name(key: Key) -> bool:
@@ -41,6 +45,11 @@ def is_unit_name(key: Key) -> bool:
 
 def is_time_name(key: Key) -> bool:
     return bool(_TIME_NAME.fullmatch(str(key.name).strip().lower()))
+
+
+def _is_passed_over(key: Key) -> bool:
+    name = str(key.name).lower()
+    return is_unit_name(key) or bool(_SHIFTED.fullmatch(name) or _TRAIT_NAME.search(name))
 
 
 def source(keys: Sequence[Key]) -> str:
@@ -94,6 +103,7 @@ class _Reading(NamedTuple):
     line: Timeline
     moves: Codes
     even: bool  # false if seasons do not divide the year evenly
+    wraps: bool  # true if the rows step back only as a counter does, from week 52 to week 1
 
     @property
     def regular(self) -> bool:
@@ -106,14 +116,33 @@ class _Reading(NamedTuple):
         return bool(max(np.mean(self.moves == 1), np.mean(self.moves == -1)) > 0.5)
 
     @property
+    def one_way(self) -> bool:
+        return bool(np.all(self.moves >= 0) or np.all(self.moves <= 0))
+
+    @property
+    def marches(self) -> bool:
+        """Whether many rows go on by one period, bar jumps back to a new start, unlike a random walk."""
+        onward = self.moves * (1 if np.sum(self.moves == 1) >= np.sum(self.moves == -1) else -1)
+        onward = onward[onward >= -1]
+        return self.walks and bool(np.sum(onward == 1) >= max(_FEWEST_SHUFFLED, 0.85 * len(onward)))
+
+    @property
+    def long(self) -> bool:
+        return len(self.moves) + 1 >= _FEWEST_SHUFFLED
+
+    @property
     def certain(self) -> bool:
         if not self.regular:
             return False
         if len(self.keys) == 2 and not _is_season(self.keys[1]):  # four regions look like four quarters
             return False
-        if self.line.repeats.size:
-            return self.kind != "count" and self.walks
-        return self.kind == "calendar" or is_time_name(self.keys[0]) or (self.kind == "years" and self.walks)
+        named, repeats = is_time_name(self.keys[0]), bool(self.line.repeats.size)
+        if self.kind == "count":
+            return named and not repeats and (self.one_way or (self.long and not _may_wrap(self.keys[0])))
+        if named or self.kind == "calendar":
+            return self.walks if repeats else named or self.walks or self.one_way or self.long
+        # Prices, hours and postcodes have such values too, so only a long march shows them to be dates.
+        return not self.fault or self.marches
 
     @property
     def fault(self) -> str:
@@ -160,7 +189,7 @@ class Search:
     def doubt(self, measured: Collection[str]) -> str:
         """Why the order of the rows is in doubt, if it is. A count among `measured` is data, not a date."""
         for pair in self._pairs([key for key, _ in self._glance], named=False):
-            if pair.regular and not pair.line.repeats.size:
+            if pair.regular and not pair.line.repeats.size and (pair.walks or pair.long):
                 names = [key.name for key in pair.keys]
                 return (
                     f"{source(pair.keys)} may be a year and a quarter or month (time={names}), or a year "
@@ -172,7 +201,9 @@ class Search:
             try:
                 reading = self._read([key])
             except dates.UnreadableDates as error:
-                if kind == "calendar" or (kind == "years" and is_time_name(key)):
+                if len(set(map(str, to_numpy(take(key.values, self.rows))))) == 1:  # a label: "PSID 2019"
+                    continue
+                if kind == "calendar" or (kind != "count" and is_time_name(key)):
                     return f"{source([key])} seems to hold dates that cannot be read: {error}"
                 continue
             if reading and reading.fault and _plausible(reading):
@@ -182,7 +213,7 @@ class Search:
 
     @cached_property
     def _glance(self) -> list[tuple[Key, Kind]]:
-        keys = [key for key in self.keys if not is_unit_name(key) and not _SHIFTED.fullmatch(str(key.name))]
+        keys = [key for key in self.keys if not _is_passed_over(key)]
         return [(key, kind) for key in keys if (kind := _kind(key, self.rows[:_GLANCE]))]
 
     def _starts_as_dates(self, keys: list[Key]) -> bool:
@@ -222,16 +253,34 @@ class Search:
         line = arrange(np.arange(len(self.rows)), self.units, read)
         clock = np.empty(len(self.rows), np.int64)
         clock[line.rows] = np.cumsum(np.append(0, line.steps))
-        moves = np.diff(clock[np.argsort(self.units, kind="stable")])[line.same_unit]
-        return _Reading(keys, kind, line, moves, even) if moves.any() else None
+        by_unit = np.argsort(self.units, kind="stable")
+        moves = np.diff(clock[by_unit])[line.same_unit]
+        wraps = kind == "count" and _may_wrap(keys[0]) and _wraps(read.values[by_unit], line)
+        return _Reading(keys, kind, line, moves, even, wraps) if moves.any() else None
+
+
+def _may_wrap(key: Key) -> bool:
+    return bool(_CYCLE_NAME.search(str(key.name).lower()))
+
+
+def _wraps(counts: Codes, line: Timeline) -> bool:
+    before, after = counts[:-1][line.same_unit], counts[1:][line.same_unit]
+    back = after < before
+    restarts = np.isin(before[back], _CYCLES) & np.isin(after[back], (0, 1))
+    return bool(back.any() and restarts.all())
 
 
 def _plausible(reading: _Reading) -> bool:
     """Whether values that may be dates are enough like them to be worth a warning."""
+    if reading.kind == "calendar" or (reading.kind == "coded" and is_time_name(reading.keys[0])):
+        return True
+    if reading.wraps or not reading.regular:
+        return False
     if reading.kind != "count":
-        return reading.kind == "calendar" or reading.regular
+        distinct = not reading.line.repeats.size and (reading.long or not reading.line.gaps.size)
+        return is_time_name(reading.keys[0]) or reading.walks or reading.one_way or distinct
     fewest = _FEWEST_COUNTED if reading.walks else _FEWEST_SHUFFLED
-    return reading.regular and not reading.line.repeats.size and len(reading.line.rows) >= fewest
+    return not reading.line.repeats.size and len(reading.line.rows) >= fewest
 
 
 def _is_season(key: Key) -> bool:
@@ -241,7 +290,7 @@ def _is_season(key: Key) -> bool:
 
 
 def _may_be_season(key: Key, named: bool) -> bool:
-    if is_unit_name(key) or (named and not _is_season(key)):
+    if _is_passed_over(key) or (named and not _is_season(key)):
         return False
     if (numbers := to_numbers(key.values)) is None:
         return _is_season(key)
@@ -253,7 +302,7 @@ def _is_number(key: Key) -> bool:
 
 
 def _kind(key: Key, rows: Rows) -> Kind | None:
-    """What these rows would be as dates: spelled as dates, mere years, or any whole numbers."""
+    """What these rows would be as dates: spelled out, coded as 19591 or 1959.25, years, or whole numbers."""
     values = to_numpy(key.values)[rows] if _is_number(key) else to_numpy(take(key.values, rows))
     if values.ndim > 1:
         return None
@@ -287,7 +336,9 @@ def _kind_of_numbers(values: np.ndarray) -> Kind | None:
         return None
     if read.scale == "count":
         twelfths = np.all(np.abs(12 * distinct - np.round(12 * distinct)) < 0.13)
-        return "count" if whole else "calendar" if twelfths else None
+        return "count" if whole else "coded" if twelfths else None
     years = read.values.astype("datetime64[M]" if read.scale == "month" else "datetime64[us]")
     years = years.astype("datetime64[Y]").astype(np.int64) + 1970
-    return "calendar" if years.min() >= _FIRST_YEAR and years.max() <= _LAST_YEAR else "count"
+    if years.min() < _FIRST_YEAR or years.max() > _LAST_YEAR:
+        return "count"
+    return "coded" if read.scale == "month" and distinct.max() < 100_000 else "calendar"

@@ -182,6 +182,47 @@ def test_ordinary_columns_are_not_dates(seed, rows):
     assert (sample.span, sample.warnings) == (f"rows 0 to {rows - 1}", ())
 
 
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"week": (np.arange(N) + 30) % 52 + 1},
+        {"yr": np.arange(1980, 1980 + N) % 100},
+        {"birth_year": 2000 - np.arange(N)},
+        {"dob": Q.to_timestamp().strftime("%Y-%m-%d")[::-1]},
+        {"hours": np.random.default_rng(0).integers(1990, 2010, N)},
+        {"price": 2000 + np.random.default_rng(0).integers(-3, 4, N).cumsum() / 4},
+        {"area": np.random.default_rng(0).integers(19101, 19105, N)},
+        {"source": ["PSID 2019"] * N},
+    ],
+    ids="-".join,
+)
+def test_lookalikes_leave_the_rows_alone(columns):
+    data = pd.DataFrame({**columns, "x": X})
+    assert_array_equal(ej.with_lags(data, "x").x_lag1, [nan, *X[:-1]])
+    assert not select(data, ordered=True).warnings
+
+
+def test_weeks_that_start_again_in_a_panel():
+    data = {"id": np.repeat([1, 2], 4), "week": np.array([51, 52, 1, 2, 7, 8, 9, 10]), "x": X[:8]}
+    assert_array_equal(ej.with_lags(data, "x", unit="id")["x_lag1"], [nan, *X[:3], nan, *X[4:7]])
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"v": [1964, 1963, 1962, 1961, 1958]},
+        {"v": 2000 + np.cumsum([0, 1, 1, -1, 1, 1, 0, 1, -1, 1, 1, 0, 1, 1])},
+        {"v": [1989, 1985, 1984, 1983, 1977, 1976, 1975, 1961, 1960, 1959, 1950, 1949]},
+        {"wave": [2, 3, 4, 5, 1]},
+        {"week": [*range(40, 52), *range(2, 9)]},
+    ],
+)
+def test_weak_signs_of_dates_only_warn(columns):
+    data = pd.DataFrame(columns).assign(x=lambda frame: X[: len(frame)])
+    with pytest.warns(UserWarning, match="may hold dates"):
+        assert_array_equal(ej.with_lags(data, "x").x_lag1, data.x.shift())
+
+
 def test_a_cross_section_keeps_its_rows_and_labels():
     rng = np.random.default_rng(0)
     for column in rng.integers(1940, 1990, N), rng.permutation(Q.astype(str)), rng.permutation(N) + 1901:
