@@ -130,6 +130,12 @@ def _check_order(layout: Layout, rows: Rows, names: Sequence[str]) -> tuple[str,
             f"{need}, but rows {layout.describe_repeat(line)}. {cluster} For one series, drop the duplicate, "
             "or rename the column if it does not date the rows."
         )
+    if (
+        layout.time_is_inferred
+        and (backwards := _doubt_lags(layout, rows, ()))
+        and np.all(np.diff(line.rows) < 0)
+    ):
+        return backwards  # neighbours are still neighbours, and nobody said that these are dates
     if np.any(np.diff(line.rows) < 0):
         row, following = np.sort(line.rows)[np.argmax(np.diff(np.argsort(line.rows)) < 0) :][:2]
         raise ValueError(

@@ -79,8 +79,10 @@ def test_dates_under_any_name(spelling, container):
     }
     assert_dated(ej.with_lags(forms[container], "x"))
     assert "newest first" in select(forms[container]).warnings[0]
+    if read(forms[container]).layout.time_is_inferred:
+        assert "newest first" in select(forms[container], ordered=True).warnings[0]
     with pytest.raises(ValueError, match="'Zeit' are not in increasing order"):
-        select(forms[container], ordered=True)
+        select(pd.concat([data[2:], data[:2]], ignore_index=True), ordered=True)
     assert "The dates skip" in select(data[::-1], ordered=True).warnings[0]
 
 
