@@ -100,7 +100,7 @@ def trace(
     Two programs that will be differentiated are equal only if their custom rules for that are equal too.
     """
     # JAX would answer from its own cache for a function that it has seen.
-    closed, output = jax.make_jaxpr(lambda *arrays: function(*arrays), return_shape=True)(*shapes)
+    closed, output = jax.make_jaxpr(lambda arrays: function(*arrays), return_shape=True)(list(shapes))
     # A copy, so that changing a NumPy array later cannot alter a finished fit.
     constants: list[Any] = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
     program = Program(closed.jaxpr, _ORDERS * differentiable, required)
