@@ -25,13 +25,15 @@ class Piece:
     def __init__(self, function: Callable[..., Any], fixed: PyTree, effort: int = ROUGH) -> None:
         self.compiled = _compiled(function, split(fixed)[0], effort)
 
-    def __call__(self, arrays: Sequence[Any], x: Any) -> Any:
-        """`arrays` are those of `fixed`, or others like them."""
+    def __call__(self, blocks: Sequence[Sequence[Any]], x: Any) -> Any:
+        """Each block has arrays like those of `fixed`. The blocks' results are joined on the last axis."""
 
         def run(orders: tuple[Any, ...], parts: list[Any]) -> list[Any]:
             level, values, slopes = peel(*parts)
             if not level:
-                return [np.asarray(y) for y in self.compiled(orders, arrays, parts)]
+                # Every block is under way before the first is waited for.
+                results = zip(*[self.compiled(orders, arrays, parts) for arrays in blocks], strict=True)
+                return [np.concatenate(y, axis=-1) if len(y) > 1 else np.asarray(y[0]) for y in results]
             moving = tuple(i for i, d in enumerate(slopes) if d is not None)
             found = run((*orders, moving), values + [slopes[i] for i in moving])
             half = len(found) // 2

@@ -30,7 +30,7 @@ _SPARE = 6
 # Above this many numbers a call, optimised code repays its compilation within one fit.
 _HEAVY = 2e6
 # Seconds: for the Python of a solver's step, a call of a piece, a number in it, and a number in NumPy.
-_STEP, _CALL, _COMPILED, _NUMPY = 8e-4, 6e-5, 1e-9, 1.5e-8
+_STEP, _CALL, _COMPILED, _NUMPY = 8e-4, 1.2e-4, 1e-9, 1.5e-8
 
 Columns = list[Shaped[Array, "rows ..."]]
 
@@ -148,8 +148,7 @@ class Evaluator:
 
     def _run(self, layout: Layout, base: Float[Array, " all"], theta: Array | Dual) -> Any:
         piece, constants = self.piece(layout, _copies(theta)), self.function.constants
-        parts = [piece([*constants, *block, base], theta) for block in self.blocks]
-        joined = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+        joined = piece([[*constants, *block, base] for block in self.blocks], theta)
         return linear(lambda x: np.ascontiguousarray(x[..., : self.nobs]), joined)
 
 

@@ -133,7 +133,7 @@ class MinimumDistance(AbstractGMM):
         assert self._traced is not None
         x = xp.concatenate([means, s.ravel()])
         if xp.host:
-            return Piece(_first_output, self._traced)(self._traced.constants, x)
+            return Piece(_first_output, self._traced)([self._traced.constants], x)
         return _first_output(self._traced, x)
 
     def _weight(self, s: Square) -> Square:
