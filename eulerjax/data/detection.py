@@ -52,6 +52,14 @@ def _is_passed_over(key: Key) -> bool:
     return is_unit_name(key) or bool(_SHIFTED.fullmatch(name) or _TRAIT_NAME.search(name))
 
 
+def opens_as_data(key: Key) -> bool:
+    """Whether its first value shows that it holds no dates, which spares most data a pass over their rows."""
+    if getattr(key.values.dtype, "kind", "O") != "f":
+        return False
+    first = to_numpy(key.values)[0]
+    return bool(np.isfinite(first) and first % 1 and not _FIRST_YEAR < first < _LAST_YEAR)
+
+
 def source(keys: Sequence[Key]) -> str:
     return " and ".join("the index" if key.name is None else quote(key.name) for key in keys)
 

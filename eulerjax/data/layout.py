@@ -134,6 +134,8 @@ class Layout:
             return None
         levels = [] if is_a(self.index, "pandas", "RangeIndex") else self.levels
         keys = [key for key in levels + self._concrete if key.name not in self._unit_names]
+        if all(map(detection.opens_as_data, keys)):
+            return None
         codes = [factorize(key.values)[0] for key in units] or [np.zeros(self.nrows, np.int64)]
         return detection.Search(keys, self._filled, combine(codes)[self._filled])
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from jaxtyping import PyTree
 
 from eulerjax.montecarlo import archive, checkpoint, layout
+from eulerjax.montecarlo.summary import summarize
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,8 +47,6 @@ class Study:
             sizes: The nominal sizes at which tests reject.
             null: The same study under the null hypothesis, for size-adjusted power.
         """
-        from eulerjax.montecarlo.summary import summarize
-
         under_null = null.results if isinstance(null, Study) else null
         return summarize(self.results, truth, level=level, sizes=sizes, null=under_null)
 
