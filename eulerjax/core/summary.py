@@ -17,6 +17,7 @@ from eulerjax.numerics.linalg import spectrum
 from eulerjax.report.grid import Grid, number, pvalue
 
 _MOST_ROWS = 60
+SETS_ADVICE = 'Use confidence_set(fit, name, method="S") or method="distance".'
 
 
 def describe(fit: Result) -> Grid:
@@ -53,8 +54,7 @@ def describe(fit: Result) -> Grid:
 
 def _sets(fit: Result) -> Section:
     if (inner := kept_workings(fit)) is None:
-        advice = 'Use confidence_set(fit, name, method="S") or method="distance".'
-        return bare_estimates(fit), [("Sets", f"They need the original fit and its sample. {advice}")]
+        return bare_estimates(fit), [("Sets", f"They need the original fit and its sample. {SETS_ADVICE}")]
     try:
         return inner.problem.estimator.section(fit)
     except Exception as error:  # the estimate must print whatever befalls the search for a set

@@ -52,12 +52,17 @@ def _is_passed_over(key: Key) -> bool:
     return is_unit_name(key) or bool(_SHIFTED.fullmatch(name) or _TRAIT_NAME.search(name))
 
 
+def _is_no_date(number: float) -> bool:
+    """Only a year has a fraction."""
+    return bool(number % 1) and not _FIRST_YEAR < number < _LAST_YEAR
+
+
 def opens_as_data(key: Key) -> bool:
     """Whether its first value shows that it holds no dates, which spares most data a pass over their rows."""
     if getattr(key.values.dtype, "kind", "O") != "f":
         return False
     first = to_numpy(key.values)[0]
-    return bool(np.isfinite(first) and first % 1 and not _FIRST_YEAR < first < _LAST_YEAR)
+    return bool(np.isfinite(first) and _is_no_date(first))
 
 
 def source(keys: Sequence[Key]) -> str:
@@ -328,7 +333,7 @@ def _kind(key: Key, rows: Rows) -> Kind | None:
 
 
 def _kind_of_numbers(values: np.ndarray) -> Kind | None:
-    if not values.size or (values[0] % 1 and not _FIRST_YEAR < values[0] < _LAST_YEAR):  # most data
+    if not values.size or _is_no_date(values[0]):  # most data
         return None
     if np.abs(values).max() > 1e15:
         return None

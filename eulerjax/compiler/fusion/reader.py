@@ -12,7 +12,7 @@ from jax.extend import core
 from eulerjax.compiler.fusion import series
 from eulerjax.compiler.fusion.graph import Graph, Loop, Node, reach
 from eulerjax.compiler.fusion.series import Cells, long_axis
-from eulerjax.compiler.identity import parameter_key
+from eulerjax.compiler.identity import opened, parameter_key
 from eulerjax.compiler.tracing import inner_jaxprs
 
 _POINTWISE = """abs add add_any and atan atan2 ceil clamp convert_element_type cos div eq erf erf_inv erfc exp
@@ -59,17 +59,17 @@ class _Reader:
         return series.split(self.graph, value) if isinstance(value, Node) else value
 
     def arrays(self, closed: Any, args: Sequence[Value]) -> list[Node]:
-        outputs = getattr(closed, "jaxpr", closed).outvars
+        outputs = opened(closed).outvars
         return [self.whole(x, v.aval) for x, v in zip(self.call(closed, args), outputs, strict=True)]
 
     def call(self, closed: Any, args: Sequence[Value]) -> list[Value]:
-        jaxpr = getattr(closed, "jaxpr", closed)
+        jaxpr = opened(closed)
         constants = [
             self.constant(c, v) for c, v in zip(getattr(closed, "consts", ()), jaxpr.constvars, strict=True)
         ]
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
 
-        def get(v: object) -> Value:
+        def get(v: core.Var | core.Literal) -> Value:
             return self.constant(v.val, v) if isinstance(v, core.Literal) else values[v]
 
         for eqn in jaxpr.eqns:

@@ -5,7 +5,7 @@ import numpy as np
 from eulerjax.core.estimator import Section
 from eulerjax.core.fit import Fit
 from eulerjax.core.result import bounds_of, workings
-from eulerjax.core.summary import bare_estimates
+from eulerjax.core.summary import SETS_ADVICE, bare_estimates
 from eulerjax.inference.sets import confidence_set, in_words
 from eulerjax.report.grid import number
 
@@ -13,7 +13,6 @@ from eulerjax.report.grid import number
 _FULL_SCAN, _ANY_SCAN = 1e6, 5e6
 _CONCENTRATING, _MOST_PARAMETERS = 30, 4
 _METHODS = ("S", "distance")
-_ADVICE = 'Use confidence_set(fit, name, method="S") or method="distance".'
 _REACHES = "* The set reaches a bound, and may go beyond it."
 
 
@@ -23,7 +22,7 @@ def sets(fit: Fit) -> Section:
     k = problem.sample.nfree
     work = problem.sample.work * k * (1 + _CONCENTRATING * (k - 1))
     if work > _ANY_SCAN or k > _MOST_PARAMETERS:
-        return bare_estimates(fit), [("Sets", f"They take too long to find while printing. {_ADVICE}")]
+        return bare_estimates(fit), [("Sets", f"They take too long to find while printing. {SETS_ADVICE}")]
 
     rows, notes = [["", "estimate", *(f"95% {method} set" for method in _METHODS)]], []
     for i, (name, estimate) in enumerate(zip(fit.names, np.asarray(fit.estimate), strict=True)):
